@@ -23,7 +23,8 @@ def assert_is_the_small_case(case):
     fresh = small_case()
     assert torch.equal(case.matrix.to_dense(), fresh.matrix.to_dense())
     assert all(torch.equal(case.structures[name], own) for name, own in fresh.structures.items())
-    assert torch.equal(case.beamlet_index, fresh.beamlet_index) and case.grid == fresh.grid
+    assert torch.equal(case.beamlet_index, fresh.beamlet_index)
+    assert repr(case.grid) == repr(fresh.grid)
     assert (case.fractions, case.couch_angles, case.isocenter) == (5, (0, 10, 0), fresh.isocenter)
     np.testing.assert_allclose(case.voxel_volumes, np.linspace(1, 2, 60), rtol=1e-6)
 

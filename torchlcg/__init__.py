@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from . import compat as compat
 from .domains import (
     Birkhoff,
     Box,
@@ -19,10 +20,10 @@ from .domains import (
     Spectraplex,
 )
 from .functions import Constraint, CVaR, Linear, Quadratic, SmoothStep, SquaredHinge, cvar
-from .result import Result
+from .result import Progress, Result
 from .solve import solve
 from .status import ConvergenceWarning, InfeasibleError, Status
-from .version import __version__
+from .utils.version import __version__
 
 __all__ = [
     "Birkhoff",
@@ -41,6 +42,7 @@ __all__ = [
     "LpBall",
     "NuclearBall",
     "Product",
+    "Progress",
     "Quadratic",
     "Result",
     "Simplex",

@@ -3,16 +3,37 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .archive import read_fields, write_fields
-from .files import PathLike
-from .solvers.monitor import Record
 from .status import Status
+from .utils.archive import read_fields, write_fields
+from .utils.files import PathLike
 
 PerConstraint = list[float | Tensor] | dict[Any, float | Tensor]
+_VERSION = 1
+_STORED: dict[Any, tuple[str, ...]] = {
+    Tensor | dict: ("x",),
+    Tensor: ("history",),
+    str: ("status", "message"),
+    int: ("iterations",),
+    float: ("objective", "lower_bound", "violation", "seconds", "residual"),
+    list | dict: ("constraints", "multipliers"),
+    dict: ("tolerances", "_state"),
+}
+
+
+class Record(NamedTuple):
+    """The best point and bound after one round."""
+
+    iteration: int
+    seconds: float
+    objective: float
+    lower_bound: float
+    gap: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,12 +61,24 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write a file that `Result.load` reads. A failure leaves an earlier file whole."""
-        write_fields(path, vars(self))
+        history = torch.tensor(self.history, dtype=torch.float64).reshape(-1, len(Record._fields))
+        write_fields(path, "Result", _VERSION, {**vars(self), "history": history})
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
         """Read a saved result, with its tensors on the CPU. No code in the file is run."""
-        return cls(**read_fields(path))
+        stored, fields = read_fields(path, "Result", _VERSION), dict[str, Any]()
+        for kind, names in _STORED.items():
+            for name in names:
+                fields[name] = stored.get(name)
+                if not isinstance(fields[name], kind):
+                    raise ValueError(f"{path} is damaged: {name} is missing or of the wrong type")
+        try:
+            history = [Record(int(count), *rest) for count, *rest in fields["history"].tolist()]
+            fields.update(status=Status(fields["status"]), history=history)
+            return cls(**fields)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
 
     def __repr__(self) -> str:
         proof = f"  lower bound  {self.lower_bound:.8g}\n  gap          {self.gap:.2g}\n"

@@ -6,21 +6,27 @@ from typing import Any
 
 from torch import Tensor
 
-from .agreement import require_same_problem
 from .functions import Function
-from .functions.variables import restored_on_error
-from .problem import Problem, Request, flat_point, read_request
-from .progress_bar import ProgressBar
-from .ranks import Ranks
-from .report import make_result
+from .problem.agreement import require_same_problem
+from .problem.arguments import Problem, Request, flat_point, read_request
+from .problem.probe import central_point, probe
+from .problem.settings import (
+    make_listener,
+    read_max_iter,
+    read_time_limit,
+    read_tol,
+    warn_if_unfinished,
+)
+from .problem.variables import restored_on_error
 from .result import Progress, Result
-from .settings import make_listener, read_max_iter, read_time_limit, read_tol, warn_if_unfinished
-from .solvers.cgo_builtin import solve_with_cgo
-from .solvers.convex import Start, move_into, solve_convex
-from .solvers.ledger import Ledger
+from .solvers.cgo.builtin import solve_with_cgo
+from .solvers.corrective.driver import Start, move_into, solve_convex
+from .solvers.incumbent import Incumbent
 from .solvers.monitor import Monitor
+from .solvers.report import make_result
 from .status import ConvergenceWarning, Status
-from .survey import central_point, survey
+from .utils.progress_bar import ProgressBar
+from .utils.ranks import Ranks
 
 _DEFAULT_ROUNDS = {"corrective": 10_000, "cgo": 100_000}
 
@@ -76,23 +82,25 @@ def solve(
         point = _first_point(request, warm_start, needed=not (is_convex and request.built_in))
     with restored_on_error(request.variable):
         with ranks.together():
-            problem = survey(request, point, is_convex, ranks)
-            precision = problem.region.dtype if problem.rows is None else problem.rows.precision
-            ledger = Ledger(problem.sides, read_tol(tol, precision))
+            problem = probe(request, point, is_convex, ranks)
+            precision = (
+                problem.flat_domain.dtype if problem.rows is None else problem.rows.precision
+            )
+            incumbent = Incumbent(problem.constraint_rows, read_tol(tol, precision))
             monitor.listener = make_listener(
                 callback, bar, lambda own: make_result(problem, own, monitor),
                 problem.variable.assign,
             )  # fmt: skip
         start = _start(problem, point, warm_start)
-        require_same_problem(ranks, problem, start, (oracle, ledger.tol, convex))
+        require_same_problem(ranks, problem, start, (oracle, incumbent.tol, convex))
         bar.enabled &= ranks.is_first
         with bar:
-            note = _run(problem, ledger, monitor, start, is_convex, oracle == "cgo")
-        result = make_result(problem, ledger, monitor, note)
+            note = _run(problem, incumbent, monitor, start, is_convex, oracle == "cgo")
+        result = make_result(problem, incumbent, monitor, note)
         if result.status == Status.INFEASIBLE:
             problem.variable.restore()
         else:
-            problem.variable.assign(ledger.point[0])
+            problem.variable.assign(incumbent.point[0])
     if note and result.status in (Status.STATIONARY, Status.FEASIBLE):
         warnings.warn(note, ConvergenceWarning, stacklevel=2)
     warn_if_unfinished(result.status, result.message)
@@ -100,20 +108,22 @@ def solve(
 
 
 def _run(
-    problem: Problem, ledger: Ledger, monitor: Monitor, start: Start, convex: bool, cgo: bool
+    problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start, convex: bool, cgo: bool
 ) -> str:
     if problem.rows is not None:
-        from .solvers.autograd.driver import solve_autograd  # keeps the package quick to import
+        from .solvers.sqp.driver import solve_callables  # keeps the package quick to import
 
-        return solve_autograd(problem.rows, problem.region, ledger, monitor, start, convex, cgo)
+        return solve_callables(
+            problem.rows, problem.flat_domain, incumbent, monitor, start, convex, cgo
+        )
     driver = solve_with_cgo if cgo else solve_convex
-    driver(problem.functions, problem.region, ledger, monitor, start, monitor.ranks)
+    driver(problem.functions, problem.flat_domain, incumbent, monitor, start, monitor.ranks)
     return ""
 
 
 def _is_convex(request: Request, declared: bool | None) -> bool:
     for name, function in zip(request.names, request.functions, strict=True):
-        if isinstance(function, Function) and not function._convex:
+        if isinstance(function, Function) and not function.convex:
             if declared:
                 raise ValueError(f"convex=True, but {name} is a built-in that is not convex")
             return False
@@ -129,8 +139,8 @@ def _first_point(request: Request, warm_start: Result | None, needed: bool) -> T
             )
         point = flat_point(request.variable, warm_start.x, "warm_start")
     if point is None:
-        return central_point(request.region) if needed else None
-    return move_into(request.region, point)
+        return central_point(request.flat_domain) if needed else None
+    return move_into(request.flat_domain, point)
 
 
 def _start(problem: Problem, point: Tensor | None, warm_start: Result | None) -> Start:
@@ -138,7 +148,7 @@ def _start(problem: Problem, point: Tensor | None, warm_start: Result | None) ->
     if warm_start is None:
         return Start(point)
     saved = warm_start._state.get("multipliers")
-    fits = saved is not None and saved.shape[1] == len(problem.sides.source)
+    fits = saved is not None and saved.shape[1] == len(problem.constraint_rows.source)
     multipliers = saved.cpu().numpy() if saved is not None and fits else None
     if warm_start.status == "infeasible":  # its multipliers ran off to infinity
         multipliers = None

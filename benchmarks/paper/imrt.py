@@ -20,8 +20,8 @@ from torchlcg.imrt.planning.shapes import Shapes
 from torchlcg.imrt.planning.tangents import ApertureTangents
 from torchlcg.imrt.planning.task import Limits, Task
 from torchlcg.imrt.planning.voxels import Voxels
-from torchlcg.ranks import ALONE
 from torchlcg.solvers.monitor import Monitor
+from torchlcg.utils.ranks import ALONE
 
 from ..imrt import PROSTATE, data_folder
 from .coexdurcg import coexdurcg

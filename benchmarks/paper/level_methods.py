@@ -12,10 +12,10 @@ from torch import Tensor
 
 import torchlcg
 from torchlcg import portfolio
-from torchlcg.functions.sides import Sides
-from torchlcg.solvers.cgo import ConditionalGradient, Tangents
-from torchlcg.solvers.ledger import Ledger
-from torchlcg.solvers.level import lcg
+from torchlcg.problem.constraint_rows import ConstraintRows
+from torchlcg.solvers.cgo.oracle import ConditionalGradient, Tangents
+from torchlcg.solvers.incumbent import Incumbent
+from torchlcg.solvers.lcg import lcg
 from torchlcg.solvers.monitor import Monitor
 
 from .models import ConvexModel, Model
@@ -55,13 +55,15 @@ class _Smoothed:
         return vertex, direction @ vertex
 
 
-def lcg_with_cgo(model: Model, selection: Selection) -> Ledger:
+def lcg_with_cgo(model: Model, selection: Selection) -> Incumbent:
     """The package's own level loop and oracle. `solve` would show only the best iterate."""
     rows = _Smoothed(model)
-    ledger = Ledger(Sides({"g_Psi": torchlcg.Constraint(model.sparsity, upper=0)}, [None]), _NEVER)
+    incumbent = Incumbent(
+        ConstraintRows({"g_Psi": torchlcg.Constraint(model.sparsity, upper=0)}, [None]), _NEVER
+    )
     oracle = ConditionalGradient(rows, rows.support, torch.from_numpy(_first_vertex(model)))
-    lcg(oracle, ledger, Monitor(listener=lambda *_: selection.record(rows.weights)))
-    return ledger
+    lcg(oracle, incumbent, Monitor(listener=lambda *_: selection.record(rows.weights)))
+    return incumbent
 
 
 def ipp_lcg_with_cgo(model: Model, selection: Selection) -> None:

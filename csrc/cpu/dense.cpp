@@ -117,9 +117,9 @@ struct Cpu {
   }
 
   template <class T>
-  static void correct(const Tensor&, Batched<const T> images, const CorrectArguments& a) {
-    for_items(a.batch, scratch_size<CorrectScratch>(a), [&](CpuTeam& team, Carver& carver, int64_t item) {
-      Corrector<CpuTeam, T>{{carver, a}, team, a, images[item], item}.run();
+  static void solve_master(const Tensor&, Batched<const T> images, const MasterArguments& a) {
+    for_items(a.batch, scratch_size<MasterScratch>(a), [&](CpuTeam& team, Carver& carver, int64_t item) {
+      Master<CpuTeam, T>{{carver, a}, team, a, images[item], item}.run();
     });
   }
 

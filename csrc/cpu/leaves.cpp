@@ -83,10 +83,10 @@ struct Annealer {
   void move_weight(int64_t a) {
     if (!list_open(a)) return;
     const float* pull = pulls.data() + a * size;
-    double slope = 0, bend = 0;
-    for (const int64_t j : opened) slope += gradient[j], bend += pull[j];
-    if (!(bend > 0)) return;
-    const double change = greater(-slope / bend, -0.5 * weights[a]);
+    double slope = 0, hessian = 0;
+    for (const int64_t j : opened) slope += gradient[j], hessian += pull[j];
+    if (!(hessian > 0)) return;
+    const double change = greater(-slope / hessian, -0.5 * weights[a]);
     weights[a] += change;
     add(change, pull, gradient.data());
   }

@@ -60,9 +60,9 @@ __global__ void __launch_bounds__(kThreads, 1)
 
 template <class Team, class T>
 __global__ void __launch_bounds__(kThreads, 1)
-    correct_kernel(Workspace workspace, Batched<const T> images, const __grid_constant__ CorrectArguments a) {
+    master_kernel(Workspace workspace, Batched<const T> images, const __grid_constant__ MasterArguments a) {
   each_item<Team>(a.batch, workspace, [&](Team& team, Carver& carver, int64_t item) {
-    Corrector<Team, T>{{carver, a}, team, a, images[item], item}.run();
+    Master<Team, T>{{carver, a}, team, a, images[item], item}.run();
   });
 }
 
@@ -125,9 +125,9 @@ struct CudaDense {
   }
 
   template <class T>
-  static void correct(const Tensor& anchor, Batched<const T> images, const CorrectArguments& a) {
-    launch_items(anchor, {a.batch, scratch_size<CorrectScratch>(a), a.rows},
-                 correct_kernel<BlockTeam, T>, correct_kernel<GridTeam, T>, images, a);
+  static void solve_master(const Tensor& anchor, Batched<const T> images, const MasterArguments& a) {
+    launch_items(anchor, {a.batch, scratch_size<MasterScratch>(a), a.rows},
+                 master_kernel<BlockTeam, T>, master_kernel<GridTeam, T>, images, a);
   }
 
   template <class T>

@@ -6,7 +6,7 @@
 #include <tuple>
 
 #include "shared/arguments.h"
-#include "shared/correct.h"
+#include "shared/master.h"
 #include "shared/newton_parts.h"
 #include "shared/price.h"
 
@@ -146,7 +146,7 @@ struct DenseOperators {
   }
 
   // The table of terms lives on the host, so that it can be checked without a device read.
-  static void check_terms(const Tensor& terms, const CorrectArguments& a) {
+  static void check_terms(const Tensor& terms, const MasterArguments& a) {
     STD_TORCH_CHECK(terms.is_cpu(), "terms must be on the CPU");
     const auto* table =
         reinterpret_cast<const Term*>(checked<int64_t>(terms, "terms", {a.term_count, 6}, terms));
@@ -161,12 +161,12 @@ struct DenseOperators {
     }
   }
 
-  static std::tuple<Tensor, Tensor, Tensor, Tensor> correct(
+  static std::tuple<Tensor, Tensor, Tensor, Tensor> solve_master(
       Tensor images, Tensor held, Tensor lower, Tensor upper, Tensor member, Tensor terms,
       Tensor parameters, Tensor factors, Tensor shifts, Tensor scales, Tensor target, Tensor weights,
       Tensor image, Tensor centres, Tensor thresholds, Tensor dual_centre, Tensor slopes,
       Tensor tuning, int64_t steps, double least_smoothing) {
-    CorrectArguments a;
+    MasterArguments a;
     const int64_t batch = a.batch = extent(weights, "weights", 2, 0);
     const int64_t n = a.coordinates = extent(weights, "weights", 2, 1);
     const int64_t m = a.functions = extent(shifts, "shifts", 2, 1);
@@ -202,10 +202,10 @@ struct DenseOperators {
     a.values = output<double>(values, images, batch, m);
     a.row_gradient = output<double>(row_gradient, images, batch, a.rows);
     a.duals = output<double>(duals, images, batch, m);
-    a.report = output<double>(report, images, batch, kCorrectReportSize);
+    a.report = output<double>(report, images, batch, kMasterReportSize);
     with_float_type(images, "images", [&](auto zero) {
       using T = decltype(zero);
-      Backend::correct(images, batched<const T>(images, "images", images, batch, a.slots, a.rows), a);
+      Backend::solve_master(images, batched<const T>(images, "images", images, batch, a.slots, a.rows), a);
     });
     return {values, row_gradient, duals, report};
   }
@@ -232,16 +232,16 @@ struct DenseOperators {
     a.rows = extent(images, "images", 3, 2);
     a.slope = batched<const double>(slope, "slope", images, batch, a.rows);
     a.curvature = batched<const double>(curvature, "curvature", images, batch, a.rows);
-    Tensor gradient, bend, hessian;
+    Tensor gradient, band_sums, hessian;
     a.gradient = output<double>(gradient, images, batch, a.atoms);
-    a.bend = output<double>(bend, images, batch, a.atoms);
+    a.band_sums = output<double>(band_sums, images, batch, a.atoms);
     a.hessian = output<double>(hessian, images, batch, a.atoms, a.atoms);
     with_float_type(images, "images", [&](auto zero) {
       using T = decltype(zero);
       Backend::newton_system(images,
                              batched<const T>(images, "images", images, batch, a.atoms, a.rows), a);
     });
-    return {gradient, bend, hessian};
+    return {gradient, band_sums, hessian};
   }
 
   static Tensor bounded_qp(Tensor hessian, Tensor gradient, Tensor low, Tensor high, Tensor member,
@@ -267,7 +267,7 @@ struct DenseOperators {
     library.impl("pull_back", TORCH_BOX(&pull_back));
     library.impl("price", TORCH_BOX(&price));
     library.impl("load_atoms", TORCH_BOX(&load_atoms));
-    library.impl("correct", TORCH_BOX(&correct));
+    library.impl("solve_master", TORCH_BOX(&solve_master));
     library.impl("capped_simplex", TORCH_BOX(&capped_simplex));
     library.impl("newton_system", TORCH_BOX(&newton_system));
     library.impl("bounded_qp", TORCH_BOX(&bounded_qp));

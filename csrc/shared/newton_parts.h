@@ -35,7 +35,7 @@ LCG_SHARED void project_item(Team& team, const ProjectionArguments<T>& a, double
 struct SystemArguments {
   int64_t batch, atoms, rows;
   Batched<const double> slope, curvature;
-  Batched<double> gradient, bend, hessian;
+  Batched<double> gradient, band_sums, hessian;
 };
 
 struct SystemScratch {
@@ -54,7 +54,7 @@ LCG_SHARED void system_item(Team& team, const SystemArguments& a, const T* image
   const int64_t n = a.atoms, rows = a.rows, stride = matrix_stride(n);
   const double* curvature = a.curvature[item];
   team.dots(n, rows, [=](int64_t j) { return images + j * rows; }, a.slope[item], curvature,
-            a.gradient[item], a.bend[item]);
+            a.gradient[item], a.band_sums[item]);
   const int64_t count = team.select(rows, [=](int64_t r) { return curvature[r] > 0; }, s.band);
   team.each(count, [=](int64_t b) { s.root[b] = sqrt(curvature[s.band[b]]); });
   team.each(padded(n) * stride, [=](int64_t e) { s.gram[e] = 0; });

@@ -34,7 +34,7 @@ def operands(name, args, kwargs):
         return tensors_in((args[0], args[2] if scattered else None))
     if name == "__setitem__":
         return tensors_in(args[:2])
-    if name.startswith("correct"):  # its table of terms stays on the host
+    if name.startswith("solve_master"):  # its table of terms stays on the host
         return tensors_in((args[:5], args[6:]))
     return [] if name in MAY_MIX else tensors_in((args, kwargs))
 

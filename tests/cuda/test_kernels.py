@@ -6,10 +6,10 @@ These run on each real device, and test_emulation.py runs them again on the emul
 import pytest
 import torch
 
-from torchlcg.ops import aperture, correct, dense, dose_lines, newton
-from torchlcg.ops.correct_types import Kind
+from torchlcg.ops import aperture, dense, dose_lines, master, newton
 from torchlcg.ops.dose import DoseMatrix
 from torchlcg.ops.library import KERNELS
+from torchlcg.ops.master_types import Kind
 
 # Batch, rows and columns.
 MATRICES = [(0, 3, 2), (2, 0, 3), (1, 1, 1), (3, 31, 33), (2, 257, 129), (1, 4500, 5), (1, 40, 700)]
@@ -205,8 +205,8 @@ def correct_arguments(batch, slots, rows, dtype, steps):
     }
 
 
-def correct_with_terms_on_host(*arguments):
-    return correct.correct_operator(*arguments[:5], arguments[5].cpu(), *arguments[6:])
+def master_with_terms_on_host(*arguments):
+    return master.solve_master_operator(*arguments[:5], arguments[5].cpu(), *arguments[6:])
 
 
 @pytest.mark.parametrize("steps", [0, 3])
@@ -217,7 +217,7 @@ def test_correct(shape, steps, device, dtype):
     arguments = correct_arguments(*shape, dtype, steps).values()
     tolerance = 1e-3 if dtype == torch.float32 else 1e-8
     assert_agree(
-        correct_with_terms_on_host, correct.correct_reference, arguments, device, tolerance
+        master_with_terms_on_host, master.solve_master_reference, arguments, device, tolerance
     )
 
 
@@ -229,7 +229,7 @@ def test_correct(shape, steps, device, dtype):
         (dense.price, price_arguments, "column"),
         (dense.load_atoms, load_arguments, "held"),
         (dense.load_atoms, load_arguments, "column"),
-        (correct_with_terms_on_host, lambda *sizes: correct_arguments(*sizes, steps=2), "held"),
+        (master_with_terms_on_host, lambda *sizes: correct_arguments(*sizes, steps=2), "held"),
     ],
     ids=["price-held", "price-column", "load-held", "load-column", "correct-held"],
 )

@@ -55,7 +55,7 @@ def test_a_saved_plan_loads_back(tmp_path):
 
 
 def test_version_1_still_loads():
-    plan = imrt.Plan.load(Path(__file__).parent / "fixtures/plan_v1.npz")
+    plan = imrt.Plan.load(Path(__file__).parents[1] / "fixtures/plan_v1.npz")
     assert plan.apertures == [imrt.Aperture(0, 20.0, (0,), (2,))]
     assert (plan.dose.tolist(), plan.fluence.tolist()) == ([30, 5], [20, 20])
     assert [(goal.text, goal.reached, goal.met) for goal in plan.goals] == [

@@ -75,7 +75,9 @@ def test_a_version_1_state_still_loads(device):
             entry["layout"] = [tuple(pair) for pair in entry["layout"]]  # JSON has no tuples
         return entry
 
-    saved = json.loads(Path(__file__).with_name("state_v1.json").read_text(), object_hook=tensors)
+    saved = json.loads(
+        (Path(__file__).parents[1] / "fixtures/optimizer_v1.json").read_text(), object_hook=tensors
+    )
     x = nn.Parameter(saved["x"].to(device))
     optimizer = LCG([x], Box(-5, 5))
     optimizer.load_state_dict(saved["optimizer"])

@@ -52,7 +52,7 @@ def be_rank(rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    from tests.distributed.test_ranks import ENVIRONMENT
+    from tests.solvers.test_ranks import ENVIRONMENT
 
     folder = tmp_path_factory.mktemp("ranks")
     commands = [[sys.executable, __file__, str(rank), folder] for rank in range(3)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..imrt import Case, load_case, optimize, phantom
 from ..imrt.goal_parser import Goals, parse_goals
-from ..ranks import Ranks
+from ..utils.ranks import Ranks
 from .imrt_report import report
 from .solving import stop_on_interrupt
 

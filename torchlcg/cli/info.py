@@ -6,7 +6,7 @@ import json
 import torch
 
 from ..ops.library import KERNELS
-from ..version import __version__
+from ..utils.version import __version__
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..portfolio import Market, frontier, optimize
 from ..portfolio.generated import generated_market
-from ..ranks import Ranks
+from ..utils.ranks import Ranks
 from . import market_options, portfolio_options
 from .portfolio_report import Report
 from .solving import stop_on_interrupt

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..files import atomic_path
 from ..portfolio import Market, Portfolio
 from ..portfolio.export import write_weights
 from ..portfolio.scenarios import Scenarios
+from ..utils.files import atomic_path
 
 _FIGURES = {
     "cvar": "CVaR",

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..status import ConvergenceWarning, InfeasibleError
-from ..version import __version__
+from ..utils.version import __version__
 from .solving import add_solving_arguments, solving
 
 # Each is a module here, with `add_arguments(parser)` and `run(args)`. Only the chosen one loads.

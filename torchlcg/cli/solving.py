@@ -13,7 +13,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..settings import read_time_limit
+from ..problem.settings import read_time_limit
 
 
 def add_solving_arguments(parser: argparse.ArgumentParser) -> None:

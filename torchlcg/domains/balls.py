@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_number, as_positive
+from ..utils.arrays import as_number, as_positive
 from .base import Coordinates
 from .budget import project_simplex
 from .builtin import BuiltIn, largest_entry, own_copy

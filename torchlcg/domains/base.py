@@ -27,7 +27,7 @@ class Domain(ABC):
     """A compact convex set, known by its linear minimisation oracle.
 
     Subclass it with one method, `lmo`. The underscored methods are shortcuts that the built-in
-    sets offer to the solvers, and are private.
+    sets offer. They are private, so that no attribute of a user's subclass can collide with them.
     """
 
     @abstractmethod
@@ -54,3 +54,18 @@ class Domain(ABC):
     def _coordinates(self, size: int, device: torch.device) -> Coordinates | None:
         """The set as bounds and one sum, or `None` where it has no such form."""
         return None
+
+
+# The rest of the package reaches those shortcuts through these functions, or a `FlatDomain`.
+
+
+def fixed_shape(domain: Domain) -> tuple[int, ...] | None:
+    return domain._shape()
+
+
+def check_shape(domain: Domain, shape: tuple[int, ...]) -> None:
+    domain._check(shape)
+
+
+def projection(domain: Domain, point: Tensor) -> Tensor | None:
+    return domain._project(point)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_tensor, require_finite
+from ..utils.arrays import as_tensor, require_finite
 from .base import Domain
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import require_finite
+from ..utils.arrays import require_finite
 from .builtin import BuiltIn, brief, largest_entry, own_copy
 from .spectral import MatrixDomain
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_count, as_positive, as_tensor
 from ..status import InfeasibleError
+from ..utils.arrays import as_count, as_positive, as_tensor
 from .base import Coordinates
 from .budget import fill_cheapest, project_capped, project_simplex, signed_coordinates
 from .builtin import BuiltIn, brief, own_copy

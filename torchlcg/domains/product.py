@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_count, as_tensor
+from ..utils.arrays import as_count, as_tensor
 from .base import Coordinates, Domain
 from .builtin import same_entries
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..inputs import as_positive, require_finite
+from ..utils.arrays import as_positive, require_finite
 from .budget import project_simplex
 from .builtin import BuiltIn, largest_entry
 from .eigen import DENSE_UP_TO, certified_pair, lanczos

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_tensor, require_finite
+from ..utils.arrays import as_tensor, require_finite
 from .checks import as_scalar, reads_values
 from .constraint import Constraint
-from .parts import Part
+from .terms import Term
 
 
 class Function:
     """`linear @ x + constant + sum(factor * part(x))`, of the flattened variable.
 
-    Only an affine function can give a vector: `_outputs` is then its length. The underscored
+    Only an affine function can give a vector: `outputs` is then its length. The underscored
     attributes are private to the package.
     """
 
@@ -25,85 +25,87 @@ class Function:
     def __init__(
         self,
         linear: Tensor | None = None,
-        parts: tuple[tuple[Tensor | float, Part], ...] = (),
+        parts: tuple[tuple[Tensor | float, Term], ...] = (),
         constant: Tensor | float = 0.0,
         outputs: int | None = None,
     ) -> None:
         if outputs is not None and isinstance(constant, Tensor) and constant.ndim == 0:
             constant = constant.expand(outputs)
-        self._linear, self._parts, self._constant, self._outputs = linear, parts, constant, outputs
-        self._matrices = [part.matrix for _, part in parts] + ([] if linear is None else [linear])
-        self._size = self._matrices[0].shape[-1]
-        self._device = self._matrices[0].device
-        self._dtype = functools.reduce(torch.promote_types, (m.dtype for m in self._matrices))
+        self.linear, self.terms, self.constant, self.outputs = linear, parts, constant, outputs
+        self.matrices = [part.matrix for _, part in parts] + ([] if linear is None else [linear])
+        self.size = self.matrices[0].shape[-1]
+        self.device = self.matrices[0].device
+        self.dtype = functools.reduce(torch.promote_types, (m.dtype for m in self.matrices))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled these attributes with underscores, and `terms` as `_parts`."""
+        vars(self).update({k.lstrip("_").replace("parts", "terms"): v for k, v in state.items()})
 
     @property
-    def _convex(self) -> bool:
-        return all(part.convex for _, part in self._parts)
+    def convex(self) -> bool:
+        return all(part.convex for _, part in self.terms)
 
-    def _check(self) -> None:
+    def check(self) -> None:
         """Raise if a value in the data is wrong."""
-        if self._linear is not None:
-            require_finite(self._linear, "q" if self._parts else "c")
-        if isinstance(self._constant, Tensor):
-            require_finite(self._constant, "the constant")
-        for factor, part in self._parts:
+        if self.linear is not None:
+            require_finite(self.linear, "q" if self.terms else "c")
+        if isinstance(self.constant, Tensor):
+            require_finite(self.constant, "the constant")
+        for factor, part in self.terms:
             _check_factor(factor)
             part.check()
 
     def __call__(self, x: Any) -> Tensor:
         x = as_tensor(x, "x").reshape(-1)
-        if len(x) != self._size:
-            raise ValueError(f"x has {len(x)} entries, but the function takes {self._size}")
-        x = x.to(torch.promote_types(x.dtype, self._dtype))
-        terms = [factor * part(x) for factor, part in self._parts]
-        if self._linear is not None:
-            terms.append(self._linear.to(x) @ x)
-        return (sum(terms[1:], terms[0]) + self._constant).to(x.dtype)
+        if len(x) != self.size:
+            raise ValueError(f"x has {len(x)} entries, but the function takes {self.size}")
+        x = x.to(torch.promote_types(x.dtype, self.dtype))
+        terms = [factor * part(x) for factor, part in self.terms]
+        if self.linear is not None:
+            terms.append(self.linear.to(x) @ x)
+        return (sum(terms[1:], terms[0]) + self.constant).to(x.dtype)
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Function):
             return self._plus(other)
         if callable(other):
             return lambda x: self(x) + other(x)
-        if self._outputs is None:
+        if self.outputs is None:
             constant = as_scalar(other, "a constant added to a function")
         else:
-            constant = as_tensor(other, "a constant added to a function").to(self._device)
-            if constant.shape not in ((), (self._outputs,)):
+            constant = as_tensor(other, "a constant added to a function").to(self.device)
+            if constant.shape not in ((), (self.outputs,)):
                 shape = tuple(constant.shape)
-                raise ValueError(
-                    f"cannot add shape {shape} to a function of {self._outputs} values"
-                )
+                raise ValueError(f"cannot add shape {shape} to a function of {self.outputs} values")
         if isinstance(constant, Tensor) and reads_values():
             require_finite(constant, "a constant added to a function")
-        return Function(self._linear, self._parts, self._constant + constant, self._outputs)
+        return Function(self.linear, self.terms, self.constant + constant, self.outputs)
 
     __radd__ = __add__
 
     def _plus(self, other: "Function") -> "Function":
-        if self._size != other._size:
-            raise ValueError(f"cannot add functions of {self._size} and {other._size} variables")
-        if self._outputs != other._outputs:
-            counts = [function._outputs or "one" for function in (self, other)]
+        if self.size != other.size:
+            raise ValueError(f"cannot add functions of {self.size} and {other.size} variables")
+        if self.outputs != other.outputs:
+            counts = [function.outputs or "one" for function in (self, other)]
             raise ValueError(f"cannot add functions that give {counts[0]} and {counts[1]} values")
-        if self._device != other._device:
-            raise ValueError(f"cannot add functions on {self._device} and {other._device}")
-        linear = self._linear if other._linear is None else other._linear
-        if self._linear is not None and other._linear is not None:
-            linear = self._linear + other._linear
-        constant = self._constant + other._constant
-        return Function(linear, self._parts + other._parts, constant, self._outputs)
+        if self.device != other.device:
+            raise ValueError(f"cannot add functions on {self.device} and {other.device}")
+        linear = self.linear if other.linear is None else other.linear
+        if self.linear is not None and other.linear is not None:
+            linear = self.linear + other.linear
+        constant = self.constant + other.constant
+        return Function(linear, self.terms + other.terms, constant, self.outputs)
 
     def __mul__(self, other: Any) -> "Function":
         factor = as_scalar(other, "a function's multiple")
         if isinstance(factor, Tensor) and reads_values():
             require_finite(factor, "a function's multiple")
-        if self._parts and reads_values():
+        if self.terms and reads_values():
             _check_factor(factor)
-        linear = None if self._linear is None else factor * self._linear
-        parts = tuple((factor * own, part) for own, part in self._parts)
-        return Function(linear, parts, factor * self._constant, self._outputs)
+        linear = None if self.linear is None else factor * self.linear
+        parts = tuple((factor * own, part) for own, part in self.terms)
+        return Function(linear, parts, factor * self.constant, self.outputs)
 
     __rmul__ = __mul__
 
@@ -138,7 +140,7 @@ class Function:
 
     def __repr__(self) -> str:
         name = "sum of built-in functions" if type(self) is Function else type(self).__name__
-        return f"<{name} of {self._size} variables>"
+        return f"<{name} of {self.size} variables>"
 
 
 def _check_factor(factor: Tensor | float) -> None:

@@ -5,18 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..inputs import as_positive
+from ..utils.arrays import as_positive
 from .base import Function
 from .checks import as_matrix, as_scalar, per_row, reads_values
-from .parts import CVaRPart, HingePart, Part, QuadraticPart, StepPart
+from .terms import CVaRTerm, QuadraticTerm, SmoothStepTerm, SquaredHingeTerm, Term
 
 
 class _Checked(Function):
-    def __init__(self, part: Part | None, linear: Tensor | None = None) -> None:
+    def __init__(self, part: Term | None, linear: Tensor | None = None) -> None:
         outputs = len(linear) if linear is not None and linear.ndim == 2 else None
         super().__init__(linear, () if part is None else ((1.0, part),), outputs=outputs)
         if reads_values():
-            self._check()
+            self.check()
 
 
 class Linear(_Checked):
@@ -35,7 +35,7 @@ class Quadratic(_Checked):
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"P must be square, not shape {tuple(matrix.shape)}")
         linear = None if q is None else per_row(q, "q", matrix).to(matrix.dtype)
-        super().__init__(QuadraticPart(matrix), linear)
+        super().__init__(QuadraticTerm(matrix), linear)
 
 
 class CVaR(_Checked):
@@ -47,7 +47,7 @@ class CVaR(_Checked):
     def __init__(self, A: Any, tail: Any, offset: Any = None, weights: Any = None) -> None:
         matrix = as_matrix(A, "A")
         rows = _optional(offset, "offset", matrix), _optional(weights, "weights", matrix)
-        super().__init__(CVaRPart(matrix, as_scalar(tail, "tail"), *rows))
+        super().__init__(CVaRTerm(matrix, as_scalar(tail, "tail"), *rows))
 
 
 class SquaredHinge(_Checked):
@@ -59,7 +59,9 @@ class SquaredHinge(_Checked):
             raise ValueError("SquaredHinge needs lower, upper or both")
         lower = per_row(-math.inf if lower is None else lower, "lower", matrix)
         upper = per_row(math.inf if upper is None else upper, "upper", matrix)
-        super().__init__(HingePart(matrix, lower, upper, _optional(weights, "weights", matrix)))
+        super().__init__(
+            SquaredHingeTerm(matrix, lower, upper, _optional(weights, "weights", matrix))
+        )
 
 
 class SmoothStep(_Checked):
@@ -68,10 +70,10 @@ class SmoothStep(_Checked):
     def __init__(self, A: Any, theta: float, offset: Any = None) -> None:
         matrix = as_matrix(A, "A")
         offset = _optional(offset, "offset", matrix)
-        super().__init__(StepPart(matrix, as_positive(theta, "theta"), offset))
+        super().__init__(SmoothStepTerm(matrix, as_positive(theta, "theta"), offset))
 
 
-def of_part(part: Part) -> Function:
+def of_term(part: Term) -> Function:
     """The function of a part whose data is already checked."""
     return Function(parts=((1.0, part),))
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_number, as_tensor, require_finite
+from ..utils.arrays import as_number, as_tensor, require_finite
 
 _deferred = ContextVar("deferred", default=False)
 

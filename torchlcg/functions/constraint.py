@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_tensor
+from ..utils.arrays import as_tensor
 from .checks import check_limits, reads_values
 
 
@@ -26,9 +26,9 @@ class Constraint:
         self.fn = fn
         self.lower, self.upper = _limit(lower, "lower"), _limit(upper, "upper")
         if reads_values():
-            self._check()
+            self.check()
 
-    def _check(self) -> None:
+    def check(self) -> None:
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         if isinstance(lower, Tensor) and isinstance(upper, Tensor):

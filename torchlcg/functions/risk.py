@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_tensor
+from ..utils.arrays import as_tensor
 from .checks import as_scalar, check_tail, check_weights, per_row, reads_values
 
 

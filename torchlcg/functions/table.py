@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..ops.correct_types import Kind, Table
-from ..ranks import ALONE, Ranks
+from ..ops.master_types import Kind, Table
+from ..utils.ranks import ALONE, Ranks
 
 Value = Tensor | float
 _WHOLE_TAIL = 1 - 1e-9  # beyond this, rounding may keep a CVaR's caps from summing to 1

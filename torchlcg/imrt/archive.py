@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, atomic_path
+from ..utils.files import PathLike, atomic_path
 from .arrays import as_integers
 from .limits import BEST_COMPRESSION, check_size
 

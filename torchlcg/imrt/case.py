@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import PathLike
-from ..inputs import as_count
+from ..utils.arrays import as_count
+from ..utils.files import PathLike
 from .arrays import as_array, as_integers, as_reals, check_range
 from .grid import Grid
 from .limits import check_size

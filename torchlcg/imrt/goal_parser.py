@@ -9,7 +9,7 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
-from ..files import PathLike
+from ..utils.files import PathLike
 from .case import Case
 from .goals import Goal
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.thresholds import tail_threshold
-from ..ranks import ALONE, Ranks
+from ..utils.ranks import ALONE, Ranks
 from .case import Case
 
 # Shares this close count as equal, so that 95% of 100 voxels is 95 voxels whatever the rounding.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs import as_count
+from ..utils.arrays import as_count
 from .case import Case
 from .grid import Grid
 from .limits import check_size

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import PathLike
-from ..inputs import as_count, as_number
-from ..ranks import Ranks
 from ..status import Status
+from ..utils.arrays import as_count, as_number
+from ..utils.files import PathLike
+from ..utils.ranks import Ranks
 from .archive import Archive, reading, write_archive
 from .arrays import as_integers
 from .case import Case

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..inputs import as_count, as_positive
-from ..progress_bar import ProgressBar
-from ..ranks import Ranks
-from ..result import Progress
-from ..settings import read_max_iter, read_time_limit, warn_if_unfinished
-from ..solvers.monitor import Monitor, Record
+from ..problem.settings import read_max_iter, read_time_limit, warn_if_unfinished
+from ..result import Progress, Record
+from ..solvers.monitor import Monitor
 from ..status import Status
+from ..utils.arrays import as_count, as_positive
+from ..utils.progress_bar import ProgressBar
+from ..utils.ranks import Ranks
 from .case import Case
 from .goal_parser import Goals, parse_goals
 from .plan import Plan, make_plan, require_voxels

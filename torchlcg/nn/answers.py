@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
-from ..functions.parts import Part, QuadraticPart
-from ..functions.sides import Array, Sides, on_host
-from ..report import conflict_names
+from ..functions.terms import QuadraticTerm, Term
+from ..problem.constraint_rows import ConstraintRows
+from ..problem.probe import central_point
+from ..problem.settings import read_tol
 from ..result import Result
-from ..settings import read_tol
 from ..solve import solve
-from ..solvers.convex import Start, solve_convex
-from ..solvers.ledger import Ledger
+from ..solvers.corrective.driver import Start, solve_convex
+from ..solvers.incumbent import Incumbent
 from ..solvers.monitor import Monitor
-from ..solvers.region import Region
+from ..solvers.report import conflict_names
 from ..status import ConvergenceWarning, Status
-from ..survey import central_point
+from ..utils.arrays import Array, on_host
 from .batch import Batch
 from .violation import least_violating
 
@@ -38,18 +39,18 @@ class Answers:
     conflict: str  # why the first infeasible item is so
     multipliers: list[Tensor]  # negative where a lower limit binds
     scales: list[Tensor]  # the sizes that tolerances are relative to
-    shares: dict[Part, Tensor]  # of its cap that each row of a CVaR takes, where known
+    shares: dict[Term, Tensor]  # of its cap that each row of a CVaR takes, where known
     warm: Any  # for the next call
 
 
-def solve_built_in(batch: Batch, region: Region, max_iter: int, warm: Any) -> Answers:
-    answers = _solve_to(_TIGHT[region.dtype], batch, region, max_iter, warm)
+def solve_built_in(batch: Batch, flat_domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
+    answers = _solve_to(_TIGHT[flat_domain.dtype], batch, flat_domain, max_iter, warm)
     stalled = [status == Status.NUMERICAL_ERROR for status in answers.status]
     if not any(stalled):
         return answers
     # Rounding can put the tight tolerance out of reach, as in a box far larger than the answer.
-    looser = _solve_to(read_tol(None, region.dtype), batch, region, max_iter, None)
-    chosen = torch.tensor(stalled, device=region.device)[:, None]
+    looser = _solve_to(read_tol(None, flat_domain.dtype), batch, flat_domain, max_iter, None)
+    chosen = torch.tensor(stalled, device=flat_domain.device)[:, None]
 
     def merge(first: Iterable[Tensor], second: Iterable[Tensor]) -> list[Tensor]:
         return [torch.where(chosen, b, a) for a, b in zip(first, second, strict=True)]
@@ -66,35 +67,41 @@ def solve_built_in(batch: Batch, region: Region, max_iter: int, warm: Any) -> An
     )
 
 
-def _solve_to(tol: float, batch: Batch, region: Region, max_iter: int, warm: Any) -> Answers:
-    sides = Sides(batch.constraints, [f._outputs for f in batch.functions[1:]], batched=True)
-    ledger = Ledger(sides, tol, batch.count)
-    form = region.shape, region.device, ledger.multipliers.shape
+def _solve_to(
+    tol: float, batch: Batch, flat_domain: FlatDomain, max_iter: int, warm: Any
+) -> Answers:
+    constraint_rows = ConstraintRows(
+        batch.constraints, [f.outputs for f in batch.functions[1:]], batched=True
+    )
+    incumbent = Incumbent(constraint_rows, tol, batch.count)
+    form = flat_domain.shape, flat_domain.device, incumbent.multipliers.shape
     start = warm[1] if isinstance(warm, tuple) and warm[0] == form else Start()
     # A large constant cannot move the answer, but would loosen the tolerance.
-    objective = Function(batch.objective._linear, batch.objective._parts)
-    solve_convex([objective, *batch.functions[1:]], region, ledger, Monitor(max_iter), start)
+    objective = Function(batch.objective.linear, batch.objective.terms)
+    solve_convex(
+        [objective, *batch.functions[1:]], flat_domain, incumbent, Monitor(max_iter), start
+    )
 
-    scales = ledger.tolerances / ledger.tol
-    errors = ledger.values.copy()
-    errors[:, 0] -= ledger.bound
-    close = (errors / scales).max(1) <= read_tol(None, region.dtype)
-    status = [_judged(*pair) for pair in zip(ledger.status, close.tolist(), strict=True)]
+    scales = incumbent.tolerances / incumbent.tol
+    errors = incumbent.values.copy()
+    errors[:, 0] -= incumbent.bound
+    close = (errors / scales).max(1) <= read_tol(None, flat_domain.dtype)
+    status = [_judged(*pair) for pair in zip(incumbent.status, close.tolist(), strict=True)]
     infeasible = np.array([own == Status.INFEASIBLE for own in status])
-    names = conflict_names(ledger, int(infeasible.argmax()))
-    point = ledger.point
+    names = conflict_names(incumbent, int(infeasible.argmax()))
+    point = incumbent.point
     if infeasible.any():
-        point = least_violating(batch, region, ledger, infeasible)
-    multipliers = ledger.multipliers.copy()
+        point = least_violating(batch, flat_domain, incumbent, infeasible)
+    multipliers = incumbent.multipliers.copy()
     multipliers[infeasible, 1:] = 0  # they ran off to infinity
 
-    signed, sizes = np.zeros((2, batch.count, sides.starts[-1]))
-    np.add.at(signed.T, sides.source, (multipliers * sides.sign).T)
-    sizes[:, sides.source] = scales
+    signed, sizes = np.zeros((2, batch.count, constraint_rows.starts[-1]))
+    np.add.at(signed.T, constraint_rows.source, (multipliers * constraint_rows.sign).T)
+    sizes[:, constraint_rows.source] = scales
 
     def by_function(outputs: Array) -> list[Tensor]:
-        whole = torch.from_numpy(outputs).to(region.device)
-        return list(whole.tensor_split(sides.starts[:-1].tolist(), 1))
+        whole = torch.from_numpy(outputs).to(flat_domain.device)
+        return list(whole.tensor_split(constraint_rows.starts[:-1].tolist(), 1))
 
     return Answers(
         point,
@@ -102,41 +109,45 @@ def _solve_to(tol: float, batch: Batch, region: Region, max_iter: int, warm: Any
         f"no point of the domain meets {' together with '.join(names[:10])}",
         by_function(signed),
         by_function(sizes),
-        _shares_by_part(batch, sides, ledger.state["shares"]),
-        (form, Start(ledger.point, multipliers, ledger.state)),
+        _shares_by_part(batch, constraint_rows, incumbent.state["shares"]),
+        (form, Start(incumbent.point, multipliers, incumbent.state)),
     )
 
 
-def _shares_by_part(batch: Batch, sides: Sides, shares: Tensor) -> dict[Part, Tensor]:
+def _shares_by_part(
+    batch: Batch, constraint_rows: ConstraintRows, shares: Tensor
+) -> dict[Term, Tensor]:
     """The solver's table lists the parts in order, leaving out functions that have no limit."""
     found, start = {}, 0
-    for function, first in zip(batch.functions, [0, *sides.starts[:-1]], strict=True):
-        for _, part in function._parts if first in sides.source else ():
-            matrix: Any = part.root if isinstance(part, QuadraticPart) else part.matrix
+    for function, first in zip(batch.functions, [0, *constraint_rows.starts[:-1]], strict=True):
+        for _, part in function.terms if first in constraint_rows.source else ():
+            matrix: Any = part.root if isinstance(part, QuadraticTerm) else part.matrix
             found[part] = shares[:, start : start + matrix.shape[-2]]
             start += matrix.shape[-2]
     return found
 
 
 def solve_callables(
-    batch: Batch, region: Region, x0: Tensor | None, max_iter: int, warm: Any
+    batch: Batch, flat_domain: FlatDomain, x0: Tensor | None, max_iter: int, warm: Any
 ) -> Answers:
     """A batch of one."""
-    x0 = central_point(region).reshape(region.shape) if x0 is None else x0
-    x0 = x0.to(region.device, region.dtype)
+    x0 = central_point(flat_domain).reshape(flat_domain.shape) if x0 is None else x0
+    x0 = x0.to(flat_domain.device, flat_domain.dtype)
     plain = batch.changed(Tensor.detach, lambda limit: limit.detach().squeeze())
-    tol = _TIGHT[region.dtype]
-    fits = isinstance(warm, Result) and warm.x.shape == region.shape
+    tol = _TIGHT[flat_domain.dtype]
+    fits = isinstance(warm, Result) and warm.x.shape == flat_domain.shape
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = solve(
-            plain.objective, list(plain.constraints.values()), domain=region.domain, x0=x0,
+            plain.objective, list(plain.constraints.values()), domain=flat_domain.domain, x0=x0,
             convex=True, tol=tol, max_iter=max_iter, warm_start=warm if fits else None,
             progress=False,
         )  # fmt: skip
 
     def row(figures: Any) -> Tensor:
-        return torch.as_tensor(figures, dtype=torch.float64, device=region.device).reshape(1, -1)
+        return torch.as_tensor(figures, dtype=torch.float64, device=flat_domain.device).reshape(
+            1, -1
+        )
 
     scales = [row(tolerance) / tol for tolerance in result.tolerances.values()]
     errors, multipliers = [row(result.gap)], [row(1.0)]
@@ -146,7 +157,7 @@ def solve_callables(
         errors.append(torch.maximum(value - upper, lower - value).nan_to_num(0.0))
         signed = torch.where(upper.isfinite(), multiplier, -multiplier)
         multipliers.append(signed * 0 if result.status == Status.INFEASIBLE else signed)
-    close = (torch.cat(errors, 1) <= read_tol(None, region.dtype) * torch.cat(scales, 1)).all()
+    close = (torch.cat(errors, 1) <= read_tol(None, flat_domain.dtype) * torch.cat(scales, 1)).all()
     status = _judged(result.status, bool(close))
     conflict = result.message.split(";")[0]
     for at, key in enumerate(batch.constraints):

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..functions import Constraint, Function
 from ..functions.checks import check_limits, shapes_only
-from ..functions.parts import Part, QuadraticPart
-from ..functions.sides import label
-from ..problem import read_constraints
+from ..functions.terms import QuadraticTerm, Term
+from ..problem.arguments import read_constraints
+from ..problem.constraint_rows import label
 
 Build = Callable[..., Any]
 Change = Callable[[Tensor], Tensor]
@@ -70,17 +70,17 @@ class Batch:
         known = [(name, function) for name, function in pairs if isinstance(function, Function)]
         for name, function in known:
             other, first = known[0]
-            if function._size != first._size:
+            if function.size != first.size:
                 raise ValueError(
-                    f"{name} takes {function._size} variables, but {other} {first._size}"
+                    f"{name} takes {function.size} variables, but {other} {first.size}"
                 )
-            if function._device != first._device:
-                raise ValueError(f"{name} is on {function._device}, {other} on {first._device}")
-            function._check()
-            if not function._convex:
+            if function.device != first.device:
+                raise ValueError(f"{name} is on {function.device}, {other} on {first.device}")
+            function.check()
+            if not function.convex:
                 raise ValueError(f"a Layer needs a convex problem, but {name} is not convex")
-        if isinstance(self.objective, Function) and self.objective._outputs is not None:
-            count = self.objective._outputs
+        if isinstance(self.objective, Function) and self.objective.outputs is not None:
+            count = self.objective.outputs
             raise ValueError(
                 f"the objective must be a scalar, but gives {count} values; "
                 "if the input is a batch, say so with in_dims"
@@ -88,7 +88,7 @@ class Batch:
         for key, constraint in self.constraints.items():
             lower = -math.inf if constraint.lower is None else constraint.lower
             check_limits(lower, math.inf if constraint.upper is None else constraint.upper)
-            curved = isinstance(constraint.fn, Function) and constraint.fn._parts
+            curved = isinstance(constraint.fn, Function) and constraint.fn.terms
             if curved and torch.as_tensor(lower, device="cpu").isfinite().any():
                 raise ValueError(
                     f"{label(key)} puts a lower limit or an equality on a convex function that is "
@@ -145,14 +145,14 @@ def build_together(
 
 
 def _changed(function: Function, data: Change, curvature: Change) -> Function:
-    def part_on(part: Part) -> Part:
-        change = curvature if isinstance(part, QuadraticPart) else data
+    def part_on(part: Term) -> Term:
+        change = curvature if isinstance(part, QuadraticTerm) else data
         fields = (getattr(part, field.name) for field in dataclasses.fields(part))
         return type(part)(*(_if_tensor(change, value) for value in fields))
 
-    parts = tuple((_if_tensor(data, factor), part_on(part)) for factor, part in function._parts)
-    linear, constant = _if_tensor(data, function._linear), _if_tensor(data, function._constant)
-    return Function(linear, parts, constant, function._outputs)
+    parts = tuple((_if_tensor(data, factor), part_on(part)) for factor, part in function.terms)
+    linear, constant = _if_tensor(data, function.linear), _if_tensor(data, function.constant)
+    return Function(linear, parts, constant, function.outputs)
 
 
 def _if_tensor(change: Change, value: Any) -> Any:

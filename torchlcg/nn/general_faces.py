@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..domains import Birkhoff, ConvexHull, LpBall, Product
-from ..solvers.convex import move_into
-from ..solvers.region import Region
+from ..domains.flat import FlatDomain
+from ..solvers.corrective.driver import move_into
 from .faces import Face
 
 
@@ -31,9 +31,9 @@ class GeneralFace(Face):
     """
 
     def __init__(
-        self, region: Region, x: Tensor, gradient: Tensor, unit: float, force: float
+        self, flat_domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
     ) -> None:
-        parts = _factors(region)
+        parts = _factors(flat_domain)
         self._sizes = [part.size for part in parts]
         pieces = zip(parts, x[0].split(self._sizes), gradient[0].split(self._sizes), strict=True)
         self._patches = [_patch(*piece, unit, force) for piece in pieces]
@@ -57,27 +57,32 @@ class GeneralFace(Face):
         return torch.cat([patch.settle(piece) for patch, piece in pieces])[None]
 
 
-def _factors(region: Region) -> list[Region]:
-    if not isinstance(region.domain, Product):
-        return [region]
-    parts = (Region(*part, region.dtype, region.device) for part in region.domain.parts)
+def _factors(flat_domain: FlatDomain) -> list[FlatDomain]:
+    if not isinstance(flat_domain.domain, Product):
+        return [flat_domain]
+    parts = (
+        FlatDomain(*part, flat_domain.dtype, flat_domain.device)
+        for part in flat_domain.domain.parts
+    )
     return [factor for part in parts for factor in _factors(part)]
 
 
-def _patch(region: Region, x: Tensor, gradient: Tensor, unit: float, force: float) -> _Patch:
-    if region.project(x) is not None:
-        return _projected(region, x, gradient * (0.1 * unit / force), 0.1 * unit / force)
-    if isinstance(region.domain, LpBall):
-        return _round(region.domain, x, gradient, force)
-    return _probed(region, x, gradient, force)
+def _patch(
+    flat_domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
+) -> _Patch:
+    if flat_domain.project(x) is not None:
+        return _projected(flat_domain, x, gradient * (0.1 * unit / force), 0.1 * unit / force)
+    if isinstance(flat_domain.domain, LpBall):
+        return _round(flat_domain.domain, x, gradient, force)
+    return _probed(flat_domain, x, gradient, force)
 
 
-def _projected(region: Region, x: Tensor, push: Tensor, stride: float) -> _Patch:
+def _projected(flat_domain: FlatDomain, x: Tensor, push: Tensor, stride: float) -> _Patch:
     """An answer is the projection of `x - stride * gradient`. Along a direction of curvature `k`,
     that projection's derivative is `1 / (1 + stride * k)`; across the face it is 0."""
 
     def project(point: Tensor) -> Tensor:
-        nearest = region.project(point)
+        nearest = flat_domain.project(point)
         assert nearest is not None
         return nearest
 
@@ -128,14 +133,14 @@ def _round(ball: LpBall, x: Tensor, gradient: Tensor, force: float) -> _Patch:
     return _Patch(x / reach(x), tangents @ turn, curvature, lambda point: point / reach(point))
 
 
-def _probed(region: Region, x: Tensor, gradient: Tensor, force: float) -> _Patch:
+def _probed(flat_domain: FlatDomain, x: Tensor, gradient: Tensor, force: float) -> _Patch:
     """Finds a polytope's face from its oracle alone: a slight tilt of the gradient, across the
     directions found so far, picks out a vertex of the face that adds one more."""
-    tilt = force * (1e-5 if region.dtype == torch.float64 else 1e-3)
-    rounding = 16 * torch.finfo(region.dtype).eps * region.reach
+    tilt = force * (1e-5 if flat_domain.dtype == torch.float64 else 1e-3)
+    rounding = 16 * torch.finfo(flat_domain.dtype).eps * flat_domain.reach
     generator = torch.Generator("cpu").manual_seed(0)
-    known = isinstance(region.domain, Birkhoff | ConvexHull)
-    basis, first = x.new_zeros(len(x), 0), region.support(gradient)[0]
+    known = isinstance(flat_domain.domain, Birkhoff | ConvexHull)
+    basis, first = x.new_zeros(len(x), 0), flat_domain.support(gradient)[0]
 
     def across(vector: Tensor) -> Tensor:
         for _ in range(2):  # once more, against rounding
@@ -145,21 +150,23 @@ def _probed(region: Region, x: Tensor, gradient: Tensor, force: float) -> _Patch
     while basis.shape[1] < len(x):
         lean, found = tilt * across(_noise(x, generator)), basis.shape[1]
         for side in (lean, -lean):
-            tried = torch.stack([region.support(gradient + k * side)[0] for k in (1, 1.2, 1.4)])
+            tried = torch.stack(
+                [flat_domain.support(gradient + k * side)[0] for k in (1, 1.2, 1.4)]
+            )
             if not known and (tried.diff(dim=0).abs().amax(1) > rounding).all():
                 raise NoDerivative(
-                    f"{type(region.domain).__name__} is curved at the answer, and its lmo does "
+                    f"{type(flat_domain.domain).__name__} is curved at the answer, and its lmo does "
                     "not tell by how much, so the layer has no gradient; use a built-in domain, "
                     "or a Box with the curved part as a constraint"
                 )
             if (new := across(tried[0] - first)).abs().max() > 64 * rounding:
                 basis = torch.cat([basis, new[:, None] / new.norm()], 1)
         if basis.shape[1] == found:
-            if across(x - first).abs().max() <= 1e-4 * region.reach or tilt > force:
+            if across(x - first).abs().max() <= 1e-4 * flat_domain.reach or tilt > force:
                 break
             tilt *= 10  # the face misses the answer, so the gradient's error outweighed the tilt
     straight = x.new_zeros(basis.shape[1])
-    return _Patch(x, basis, straight, lambda point: move_into(region, point), True)
+    return _Patch(x, basis, straight, lambda point: move_into(flat_domain, point), True)
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:

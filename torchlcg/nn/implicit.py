@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..solvers.region import Region
+from ..domains.flat import FlatDomain
 from ..status import Status
 from .answers import Answers
 from .batch import Batch
 from .faces import CoordinateFace, Face
 from .general_faces import GeneralFace, NoDerivative
 from .kkt import KKT
-from .pieces import Nearness, Pieces
+from .pieces import ActiveProblem, Nearness
 
 # What counts as touching, in scales. An item takes the first under which Newton's method succeeds.
 _NEAR = {torch.float64: (1e-6, 1e-8, 1e-4, 1e-3), torch.float32: (1e-4, 1e-6, 1e-3, 1e-2)}
@@ -24,7 +24,7 @@ _KINK = (
 
 
 class _Polished(NamedTuple):
-    pieces: Pieces
+    pieces: ActiveProblem
     face: Face
     system: KKT
     point: Tensor
@@ -33,20 +33,22 @@ class _Polished(NamedTuple):
 
 
 class _Polisher:
-    def __init__(self, batch: Batch, region: Region, answers: Answers, dtype: torch.dtype) -> None:
-        self.batch, self.region, self.answers = batch, region, answers
+    def __init__(
+        self, batch: Batch, flat_domain: FlatDomain, answers: Answers, dtype: torch.dtype
+    ) -> None:
+        self.batch, self.flat_domain, self.answers = batch, flat_domain, answers
         x = answers.point
         live = [[status != Status.INFEASIBLE] for status in answers.status]
         self.live = torch.tensor(live, device=x.device)
-        self.unit = x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(region.reach, 1) or 1)
+        self.unit = x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(flat_domain.reach, 1) or 1)
         self.force = answers.scales[0] / self.unit
-        self.eps = torch.finfo(region.dtype).eps
+        self.eps = torch.finfo(flat_domain.dtype).eps
         # Limits must still hold once the point is rounded to the dtype that the user gets.
         self.margin = max(2 * torch.finfo(dtype).eps, 1e-13)
 
     def run(self) -> _Polished:
         """Items that no Newton step improves keep the solver's point."""
-        first, *others = _NEAR[self.region.dtype]
+        first, *others = _NEAR[self.flat_domain.dtype]
         share = torch.full_like(self.unit, first)
         polished = self._attempt(share)
         for other in [*others, first]:
@@ -59,16 +61,20 @@ class _Polisher:
 
     def _attempt(self, share: Tensor) -> _Polished:
         near = Nearness(share, self.unit)
-        pieces = Pieces(self.batch, self.region, self.answers, near, self.live, self.margin)
+        pieces = ActiveProblem(
+            self.batch, self.flat_domain, self.answers, near, self.live, self.margin
+        )
         x, duals = self.answers.point, pieces.first_duals
-        form = self.region.coordinates
+        form = self.flat_domain.coordinates
         face: Face | None = (
             None if form is None else CoordinateFace(form, x, share * self.unit / 10)
         )
         for count in range(_NEWTON_STEPS):
             if face is None or not face.flat:
                 gradient = _combine(duals, pieces.linearise(x)[1])
-                face = GeneralFace(self.region, x, gradient, self.unit.item(), self.force.item())
+                face = GeneralFace(
+                    self.flat_domain, x, gradient, self.unit.item(), self.force.item()
+                )
             elif count:
                 face.point = x
             values, gradients = pieces.linearise(face.point)
@@ -94,9 +100,11 @@ class _Polisher:
         return KKT(hessian, rows[:, 1:] * (along > 1e-10 * whole), self.force / self.unit)
 
 
-def differentiable(batch: Batch, region: Region, answers: Answers, dtype: torch.dtype) -> Tensor:
+def differentiable(
+    batch: Batch, flat_domain: FlatDomain, answers: Answers, dtype: torch.dtype
+) -> Tensor:
     """The (batch, size) float64 points, with gradients to whatever the problems were built from."""
-    polisher = _Polisher(batch, region, answers, dtype)
+    polisher = _Polisher(batch, flat_domain, answers, dtype)
     try:
         with torch.no_grad():
             polished = polisher.run()
@@ -132,7 +140,9 @@ def _refuse(polisher: _Polisher, reason: str) -> Tensor:
 
     answers, near = polisher.answers, Nearness(torch.ones_like(polisher.unit), polisher.unit)
     with torch.no_grad():
-        pieces = Pieces(polisher.batch, polisher.region, answers, near, polisher.live, 0)
+        pieces = ActiveProblem(
+            polisher.batch, polisher.flat_domain, answers, near, polisher.live, 0
+        )
     values = pieces.linearise(answers.point)[0]
     return _Implicit.apply(answers.point, pull_back, values, values)
 

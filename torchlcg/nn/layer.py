@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ..domains import Domain, Product
+from ..domains.base import check_shape, fixed_shape
 from ..domains.builtin import BuiltIn
+from ..domains.flat import FlatDomain
 from ..domains.product import require_domain
 from ..functions import Function
-from ..inputs import as_count, as_tensor, require_finite
-from ..solvers.region import Region
 from ..status import ConvergenceWarning, InfeasibleError, Status
+from ..utils.arrays import as_count, as_tensor, require_finite
 from .answers import Answers, solve_built_in, solve_callables
 from .batch import Batch, Build, build_one, build_together
 from .implicit import differentiable
@@ -69,43 +70,43 @@ class SolvingModule(torch.nn.Module):
         if count is None:
             return [build_one(build, inputs)]
         batch = build_together(build, inputs, dims, count)
-        if batch is not None and self._region(batch, like)[0].coordinates is not None:
+        if batch is not None and self._flat_domain(batch, like)[0].coordinates is not None:
             return [batch]
         pairs = list(zip(inputs, dims, strict=True))
         columns = [[x] * count if dim is None else x.unbind(dim) for x, dim in pairs]
         return [build_one(build, item) for item in zip(*columns, strict=True)]
 
     def _solve_batch(self, batch: Batch, like: list[Tensor], warm: Any) -> tuple[Tensor, Answers]:
-        region, dtype = self._region(batch, like)
+        flat_domain, dtype = self._flat_domain(batch, like)
         if batch.built_in:
             batch = batch.widened()
             batch.check()
-            answers = solve_built_in(batch, region, self.max_iter, warm)
+            answers = solve_built_in(batch, flat_domain, self.max_iter, warm)
         else:
             batch.check()
-            answers = solve_callables(batch, region, self._x0, self.max_iter, warm)
+            answers = solve_callables(batch, flat_domain, self._x0, self.max_iter, warm)
             batch = batch.widened()
-        point = differentiable(batch, region, answers, dtype)
-        return point.reshape(-1, *region.shape).to(dtype), answers
+        point = differentiable(batch, flat_domain, answers, dtype)
+        return point.reshape(-1, *flat_domain.shape).to(dtype), answers
 
-    def _region(self, batch: Batch, like: list[Tensor]) -> tuple[Region, torch.dtype]:
+    def _flat_domain(self, batch: Batch, like: list[Tensor]) -> tuple[FlatDomain, torch.dtype]:
         """Where to solve, and the result's dtype. Only a user's own code is run in float32."""
         known = [function for function in batch.functions if isinstance(function, Function)]
-        shape = self.domain._shape() if self._x0 is None else tuple(self._x0.shape)
+        shape = fixed_shape(self.domain) if self._x0 is None else tuple(self._x0.shape)
         if shape is None and not known:
             raise ValueError("the variable's shape is not known: give the Layer an x0")
-        shape = (known[0]._size,) if shape is None else shape
-        if known and math.prod(shape) != known[0]._size:
+        shape = (known[0].size,) if shape is None else shape
+        if known and math.prod(shape) != known[0].size:
             source = "the domain is for" if self._x0 is None else "x0 has"
             raise ValueError(
-                f"{source} shape {shape}, but the functions take {known[0]._size} variables"
+                f"{source} shape {shape}, but the functions take {known[0].size} variables"
             )
-        self.domain._check(shape)
-        data = [matrix for function in known for matrix in function._matrices]
+        check_shape(self.domain, shape)
+        data = [matrix for function in known for matrix in function.matrices]
         given = like or data or [torch.empty(0, device="cpu") if self._x0 is None else self._x0]
         dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in given))
         working = torch.float64 if batch.built_in and _built_in(self.domain) else dtype
-        return Region(self.domain, shape, working, (data or given)[0].device), dtype
+        return FlatDomain(self.domain, shape, working, (data or given)[0].device), dtype
 
     def _report(self, solved: list[Answers]) -> None:
         total = len(self.status)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
-from ..functions.parts import CVaRPart
-from ..solvers.region import Region
+from ..functions.terms import CVaRTerm
 from .answers import Answers
 from .batch import Batch
 from .faces import Face
@@ -27,16 +27,16 @@ class BuiltInPiece:
     """Methods take `chosen`, the (batch, k) entries of the function that are wanted."""
 
     def __init__(self, function: Function) -> None:
-        self.function, self._length = function, function._outputs
-        self.squares = [(f, Squares(p)) for f, p in function._parts if not isinstance(p, CVaRPart)]
+        self.function, self._length = function, function.outputs
+        self.squares = [(f, Squares(p)) for f, p in function.terms if not isinstance(p, CVaRTerm)]
         self.tails: list[tuple[Tensor | float, Tail]] = []
         self.curved = bool(self.squares)
 
     def find_tails(self, x: Tensor, near: Nearness, used: Tensor) -> None:
         self.tails = [
             (factor, Tail(part, x, near.unit, near.share, used & (column(factor, x) > 0)))
-            for factor, part in self.function._parts
-            if isinstance(part, CVaRPart)
+            for factor, part in self.function.terms
+            if isinstance(part, CVaRTerm)
         ]
 
     def values(self, x: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ class BuiltInPiece:
         return values
 
     def linearise(self, x: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        linear, values = self.function._linear, self._affine(x)
+        linear, values = self.function.linear, self._affine(x)
         if linear is not None and self._length is not None:
             return values.gather(1, chosen), rows_of(linear, chosen)
         gradient = torch.zeros_like(x) if linear is None else linear.expand_as(x)
@@ -66,8 +66,8 @@ class BuiltInPiece:
         )
 
     def _affine(self, x: Tensor) -> Tensor:
-        linear = self.function._linear
-        constant = torch.as_tensor(self.function._constant, dtype=x.dtype, device=x.device)
+        linear = self.function.linear
+        constant = torch.as_tensor(self.function.constant, dtype=x.dtype, device=x.device)
         if linear is None:
             return constant.reshape(-1, 1).expand(len(x), 1)
         if self._length is None:
@@ -80,12 +80,12 @@ class CallablePiece:
 
     curved = True
 
-    def __init__(self, function: Any, region: Region) -> None:
-        self.function, self.region = function, region
+    def __init__(self, function: Any, flat_domain: FlatDomain) -> None:
+        self.function, self.flat_domain = function, flat_domain
         self.tails: list[tuple[Tensor | float, Tail]] = []
 
     def values(self, x: Tensor) -> Tensor:
-        value = self.function(x.reshape(self.region.shape).to(self.region.dtype))
+        value = self.function(x.reshape(self.flat_domain.shape).to(self.flat_domain.dtype))
         if isinstance(value, list | tuple):
             value = torch.cat([entry.reshape(-1) for entry in value])
         return torch.as_tensor(value, device=x.device).double().reshape(1, -1)
@@ -113,7 +113,7 @@ class Piece:
     """One function, and those of its entries that are at a limit. The objective always is."""
 
     def __init__(
-        self, function: Any, limits: Constraint | None, region: Region, x: Tensor, scale: Tensor,
+        self, function: Any, limits: Constraint | None, flat_domain: FlatDomain, x: Tensor, scale: Tensor,
         near: Nearness, live: Tensor,
     ) -> None:  # fmt: skip
         self.limits, self.scale = limits, scale
@@ -122,7 +122,7 @@ class Piece:
             self.model = BuiltInPiece(function)
             self.model.find_tails(x, near, live)
         else:
-            self.model = CallablePiece(function, region)
+            self.model = CallablePiece(function, flat_domain)
         self.first_values = self.model.values(x)
         if limits is None:
             self.chosen, self.binding = torch.zeros_like(live, dtype=torch.int64), live | True
@@ -163,20 +163,20 @@ class Piece:
         )
 
 
-class Pieces:
+class ActiveProblem:
     """Minimise row 0 while the other rows are zero: limits that bind, then ties in tails.
 
     Items have different numbers of rows, so each has some that are zero throughout.
     """
 
     def __init__(
-        self, batch: Batch, region: Region, answers: Answers, near: Nearness, live: Tensor,
+        self, batch: Batch, flat_domain: FlatDomain, answers: Answers, near: Nearness, live: Tensor,
         margin: float,
     ) -> None:  # fmt: skip
         x, self.margin = answers.point, margin
         limits = [None, *batch.constraints.values()]
         self.all = [
-            Piece(function, own, region, x, scale, near, live)
+            Piece(function, own, flat_domain, x, scale, near, live)
             for function, own, scale in zip(batch.functions, limits, answers.scales, strict=True)
         ]
         self._held, self._tails, duals, ties = [], [], [], []

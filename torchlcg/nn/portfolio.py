@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..domains import Simplex
 from ..functions import Constraint, Function
-from ..functions.builtin import of_part
+from ..functions.builtin import of_term
 from ..functions.checks import as_scalar, check_tail
-from ..functions.parts import CVaRPart, QuadraticPart
-from ..inputs import as_tensor, require_finite
+from ..functions.terms import CVaRTerm, QuadraticTerm
+from ..utils.arrays import as_tensor, require_finite
 from .layer import SolvingModule
 
 
@@ -93,8 +93,8 @@ class CVaRPortfolio(SolvingModule):
 
         def build(mu: Tensor, scenarios: Tensor, limit: Tensor) -> tuple[Function, Any]:
             identity = torch.eye(len(mu), dtype=torch.float64, device=mu.device)
-            risk = of_part(CVaRPart(scenarios, tail, None, None, sign=-1))
-            objective = Function(-mu, ((ridge, QuadraticPart(identity)),))
+            risk = of_term(CVaRTerm(scenarios, tail, None, None, sign=-1))
+            objective = Function(-mu, ((ridge, QuadraticTerm(identity)),))
             return objective, {"max_cvar": Constraint(risk, upper=limit)}
 
         inputs = mu, scenarios, limits

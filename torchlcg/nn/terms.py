@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..functions.parts import CVaRPart, HingePart, Part, QuadraticPart
+from ..functions.terms import CVaRTerm, QuadraticTerm, SquaredHingeTerm, Term
 from .faces import Face
 from .matrices import column, marked, rows_of, times, transposed_times
 
@@ -13,13 +13,13 @@ _WHOLE = 1 - 1e-12  # what a sum of caps reaches, allowing for rounding
 class Squares:
     """A quadratic or a squared hinge."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Term) -> None:
         self.part, self.matrix = part, part.matrix.double()
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The (batch, 1) value and the (batch, size) gradient."""
         image = times(self.matrix, x)
-        if isinstance(self.part, QuadraticPart):
+        if isinstance(self.part, QuadraticTerm):
             gradient = (image + transposed_times(self.matrix, x)) / 2
             return (x * image).sum(1, keepdim=True) / 2, gradient
         excess = self._excess(image)
@@ -29,18 +29,18 @@ class Squares:
 
     def hessian(self, x: Tensor, face: Face) -> Tensor:
         images = face.images(self.matrix)
-        if isinstance(self.part, QuadraticPart):
+        if isinstance(self.part, QuadraticTerm):
             half = face.restrict(images.mT)
             return (half + half.mT) / 2
         bends = 2 * _probabilities(self.part, x) * self._outside(times(self.matrix, x))
         return (images.mT * bends[:, None]) @ images
 
     def _outside(self, image: Tensor) -> Tensor:
-        assert isinstance(self.part, HingePart)
+        assert isinstance(self.part, SquaredHingeTerm)
         return (image <= self.part.lower) | (image >= self.part.upper)
 
     def _excess(self, image: Tensor) -> Tensor:
-        assert isinstance(self.part, HingePart)
+        assert isinstance(self.part, SquaredHingeTerm)
         # Where both limits are one number, a perfect fit must still pass its gradient on.
         nearest = torch.where(image >= self.part.upper, self.part.upper, self.part.lower)
         return torch.where(self._outside(image), image - nearest, 0)
@@ -53,7 +53,7 @@ class Tail:
     pivot, takes the rest. The boundary's other rows must tie with the pivot.
     """
 
-    def __init__(self, part: CVaRPart, x: Tensor, unit: Tensor, near: Tensor, used: Tensor) -> None:
+    def __init__(self, part: CVaRTerm, x: Tensor, unit: Tensor, near: Tensor, used: Tensor) -> None:
         self.part = part
         losses, caps = self._losses(x), self._caps(x)
         self._pivot = self._quantile_row(losses, caps)
@@ -122,8 +122,8 @@ class Tail:
         return order.gather(1, short.clamp(max=count - 1))
 
 
-def _probabilities(part: Part, like: Tensor) -> Tensor:
-    assert isinstance(part, CVaRPart | HingePart)
+def _probabilities(part: Term, like: Tensor) -> Tensor:
+    assert isinstance(part, CVaRTerm | SquaredHingeTerm)
     if part.weights is None:
         return column(1 / part.matrix.shape[-2], like)
     return part.weights / part.weights.sum(-1, keepdim=True)

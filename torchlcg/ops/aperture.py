@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlcg.ops.dose import DoseMatrix, as_indices, checked
-from torchlcg.ops.dose_lines import dot_reference
-from torchlcg.ops.library import define
+from .dose import DoseMatrix, as_indices, checked
+from .dose_lines import dot_reference
+from .library import define
 
 
 class Pricing(NamedTuple):

@@ -5,7 +5,7 @@ import re
 import torch
 from torch import Tensor
 
-from torchlcg.ops.dose_lines import Lines, dose_dot, dose_flip, dose_pack, dose_sum
+from .dose_lines import Lines, dose_dot, dose_flip, dose_pack, dose_sum
 
 
 class DoseMatrix:

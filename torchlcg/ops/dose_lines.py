@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlcg.ops.library import define
+from .library import define
 
 WINDOW = 16
 LONGEST_STEP = 0xFFFF

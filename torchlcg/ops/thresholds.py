@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..ranks import ALONE, Ranks
+from ..utils.ranks import ALONE, Ranks
 
 EPSILON = 2.0**-52
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ranks import Ranks
+from ..utils.ranks import Ranks
 
 
 class Batch:

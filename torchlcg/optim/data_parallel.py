@@ -6,7 +6,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..ranks import Ranks
+from ..utils.ranks import Ranks
 
 
 def call_and_join(

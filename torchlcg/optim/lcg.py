@@ -10,8 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..domains import Domain
 from ..domains.parameters import parameter_domain
-from ..inputs import as_number, as_tensor, require_finite
-from ..ranks import Ranks
+from ..utils.arrays import as_number, as_tensor, require_finite
+from ..utils.ranks import Ranks
 from .batch import Batch
 from .data_parallel import call_and_join
 from .levels import Levels

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..domains import Domain
+from ..domains.base import projection
 from ..domains.product import vertex_of
 from .batch import length
 
@@ -32,7 +33,7 @@ class Walk:
 
     @classmethod
     def start(cls, domain: Domain, given: Tensor) -> "Walk":
-        point = domain._project(given)
+        point = projection(domain, given)
         if point is None:
             point = approach(domain, vertex_of(domain, -given), given, 200)
         return cls(0, point, point, point, point, torch.zeros_like(point), 0.0, 0.0)
@@ -49,7 +50,7 @@ class Walk:
             reach = _FIRST_STEP * min(room, length(self.point) or _FIRST_STEP * room)
         momentum = gradient.lerp(self.momentum, _MOMENTUM)
         target = self.target - momentum / energy * (lr * reach)
-        point = domain._project(target)
+        point = projection(domain, target)
         if point is None:
             point = approach(domain, self.point, target, _ORACLE_CALLS)
             target = target.lerp(point, _LEAK)

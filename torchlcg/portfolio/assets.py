@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..functions.sides import Array, on_host
-from ..inputs import as_number, as_tensor, require_finite
+from ..utils.arrays import Array, as_number, as_tensor, on_host, require_finite
 
 
 def is_series(value: Any) -> bool:

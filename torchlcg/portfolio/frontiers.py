@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs import as_count
-from ..ranks import Ranks
+from ..utils.arrays import as_count
+from ..utils.ranks import Ranks
 from .optimizer import optimize
 from .result import Portfolio
 from .scenarios import Scenarios

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..functions.sides import Array
-from ..inputs import as_count, as_number
 from ..status import InfeasibleError
+from ..utils.arrays import Array, as_count, as_number
 from .assets import Assets
 
 Group = tuple[Array, float, float]  # its members' flags, and the limits on their total

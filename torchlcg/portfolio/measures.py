@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..functions.checks import check_tail
-from ..inputs import as_number, as_tensor, require_finite
+from ..utils.arrays import as_number, as_tensor, require_finite
 from .scenarios import Scenarios
 
 

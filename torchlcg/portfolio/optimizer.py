@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from ..functions.checks import check_tail
-from ..functions.sides import label
-from ..inputs import as_count, as_number, as_positive
-from ..ranks import Ranks
+from ..problem.constraint_rows import label
+from ..problem.settings import warn_if_unfinished
 from ..result import Progress, Result
-from ..settings import warn_if_unfinished
 from ..solve import solve
 from ..status import ConvergenceWarning, Status
+from ..utils.arrays import as_count, as_number, as_positive
+from ..utils.ranks import Ranks
 from .holding_limits import read_holding_limits
 from .request import Request, read_current, read_groups
 from .result import Portfolio, make_portfolio

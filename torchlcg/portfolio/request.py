@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..functions import Constraint, Function
-from ..functions.builtin import of_part
+from ..functions.builtin import of_term
 from ..functions.checks import sparse_matrix
-from ..functions.parts import CVaRPart, HingePart
-from ..functions.sides import Array
+from ..functions.terms import CVaRTerm, SquaredHingeTerm
 from ..status import InfeasibleError
+from ..utils.arrays import Array
 from .assets import Assets
 from .budget import Budget
 from .holding_limits import SLACK, Group, HoldingLimits, as_mapping, read_range
@@ -54,7 +54,7 @@ class Request:
     @cached_property
     def cvar(self) -> Function:
         own = self.scenarios
-        return of_part(CVaRPart(own.returns, self.tail, own.benchmark, own.chances, sign=-1))
+        return of_term(CVaRTerm(own.returns, self.tail, own.benchmark, own.chances, sign=-1))
 
     @cached_property
     def objective(self) -> Function:
@@ -79,7 +79,9 @@ class Request:
             limits[f"max_turnover {self.max_turnover:g}"] = self._turnover() <= self.max_turnover
         if (cap := self.max_tracking_error) is not None:
             assert own.benchmark is not None
-            squared = of_part(HingePart(own.returns, own.benchmark, own.benchmark, own.chances))
+            squared = of_term(
+                SquaredHingeTerm(own.returns, own.benchmark, own.benchmark, own.chances)
+            )
             limits[f"max_tracking_error {cap:g}"] = squared <= cap**2
         return limits
 
@@ -96,7 +98,7 @@ class Request:
         matrix = sparse_matrix(places, self.tensor(np.ones(count)), (count + 1, size))
         matrix = matrix.to_dense() if count * size <= _LARGEST_DENSE else matrix
         offset, chances = np.append(self.current[held], 0), np.append(np.ones(count), count or 1)
-        sales = of_part(CVaRPart(matrix, 0.5, self.tensor(offset), self.tensor(chances), sign=-1))
+        sales = of_term(CVaRTerm(matrix, 0.5, self.tensor(offset), self.tensor(chances), sign=-1))
         return 2.0 * max(count, 1) * sales + (1 - float(self.current.sum()))
 
     def require_same_on_every_rank(self) -> None:

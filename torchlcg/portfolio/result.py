@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..functions.sides import on_host
-from ..result import Result
-from ..solvers.monitor import Record
+from ..result import Record, Result
 from ..status import Status
+from ..utils.arrays import on_host
 from .holding_limits import HoldingLimits
 from .request import COUNTING_LIMITS, Request
 

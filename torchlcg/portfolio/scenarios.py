@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..functions.checks import check_weights, per_row
 from ..functions.risk import tail_mean
-from ..inputs import as_tensor, require_finite
 from ..ops import dense
 from ..ops.thresholds import tail_threshold
-from ..ranks import ALONE, Ranks
+from ..utils.arrays import as_tensor, require_finite
+from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
 from .reading import Market
 

@@ -3,50 +3,39 @@
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 
-from ..ranks import ALONE, Ranks
+from ..result import Record
 from ..status import Status
-from .ledger import Ledger
+from ..utils.ranks import ALONE, Ranks
+from .incumbent import Incumbent
 
 _STOPS = [None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED]
 
 
-class Record(NamedTuple):
-    """The best point and bound after one round."""
-
-    iteration: int
-    seconds: float
-    objective: float
-    lower_bound: float
-    gap: float
-    violation: float
-
-
 class Monitor:
-    """Shared by nested loops. It reports on the first ledger that it is told to follow."""
+    """Shared by nested loops. It reports on the first incumbent that it is told to follow."""
 
     def __init__(
         self, max_iter: float = math.inf, time_limit: float = math.inf,
-        listener: Callable[[Record, Ledger], bool] | None = None, ranks: Ranks = ALONE,
+        listener: Callable[[Record, Incumbent], bool] | None = None, ranks: Ranks = ALONE,
     ) -> None:  # fmt: skip
         self.max_iter, self.time_limit = max_iter, time_limit
         self.listener, self.ranks = listener, ranks
         self.iterations = 0
         self.history: list[Record] = []
         self.stop: Status | None = None  # once set, it stays
-        self._ledger: Ledger | None = None
+        self._incumbent: Incumbent | None = None
         self._began = time.perf_counter()
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
 
-    def follow(self, ledger: Ledger) -> None:
-        """An outer loop calls this first, with a ledger that already holds a point."""
-        self._ledger = self._ledger or ledger
+    def follow(self, incumbent: Incumbent) -> None:
+        """An outer loop calls this first, with an incumbent that already holds a point."""
+        self._incumbent = self._incumbent or incumbent
 
     def tick(self) -> Status | None:
         """Count a round. Returns the reason to stop, if there is one; all ranks get the same."""
@@ -68,12 +57,12 @@ class Monitor:
 
     def _report(self, seconds: float) -> bool:
         """Returns whether the listener asks to stop."""
-        if self._ledger is None:
+        if self._incumbent is None:
             return False
-        objective, bound, violation = self._ledger.figures()
+        objective, bound, violation = self._incumbent.figures()
         record = Record(self.iterations, seconds, objective, bound, objective - bound, violation)
         self.history.append(record)
-        return self.listener is not None and self.listener(record, self._ledger)
+        return self.listener is not None and self.listener(record, self._incumbent)
 
     def _agree(self, code: int) -> int:
         return code if self.ranks.alone else int(self.ranks.max(torch.tensor(code, device="cpu")))

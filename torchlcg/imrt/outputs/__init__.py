@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files import PathLike, atomic_path
+from ...utils.files import PathLike, atomic_path
 from ..case import Case
 from ..plan import Plan
 

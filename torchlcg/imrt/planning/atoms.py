@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
 from ...ops.aperture import Pricing
-from ...ops.correct_types import Hand
+from ...ops.master_types import ActiveSet
+from ...utils.arrays import Array
 from .shapes import Shapes
 from .voxels import Voxels
 
@@ -37,7 +37,7 @@ class ApertureAtoms:
         images = self.weights.new_empty(1, slots, rows, dtype=torch.float32)
         images[0, 0], self._written = 0, 1  # memory beyond the slots written is never touched
         held, member = torch.zeros_like(self.weights, dtype=torch.int64), self.weights[0] == 0
-        self.hand = Hand(images, held, self.weights.clone(), self.weights + 1, member)
+        self.active_set = ActiveSet(images, held, self.weights.clone(), self.weights + 1, member)
         self._random = np.random.default_rng(len(shapes))
         self._seat(shapes)
         shares = shapes.intensity / max(self.task.cap, shapes.intensity.sum())
@@ -54,13 +54,18 @@ class ApertureAtoms:
 
     def image(self, point: Tensor) -> Tensor:
         used = slice(self._written)
-        return (point[:, used].float() @ self.hand.images[0, used]).double()
+        return (point[:, used].float() @ self.active_set.images[0, used]).double()
 
     def price(self, gradient: Tensor, running: Tensor) -> Tensor:
         if not self.growing:
             used = slice(self._written)
-            prices = self.task.ranks.sum(self.hand.images[0, used] @ gradient[0].float())
-            return torch.where(self.hand.held[0, used] < 0, 0, prices).min().double().reshape(1, 1)
+            prices = self.task.ranks.sum(self.active_set.images[0, used] @ gradient[0].float())
+            return (
+                torch.where(self.active_set.held[0, used] < 0, 0, prices)
+                .min()
+                .double()
+                .reshape(1, 1)
+            )
         allowed = torch.from_numpy(self.allowed).to(gradient.device)
         pricing = self.voxels.price(gradient[0, : self.voxels.rows], allowed)
         offers = self._near_best(pricing) if self.groups else [_offers(pricing, _FRESH)]
@@ -95,7 +100,7 @@ class ApertureAtoms:
 
     def _seat(self, shapes: Shapes) -> None:
         """As many of `shapes` as there is room for, at no weight."""
-        images, vacant = self.hand.images[0], 1 + np.flatnonzero(self._beam[1:] < 0)
+        images, vacant = self.active_set.images[0], 1 + np.flatnonzero(self._beam[1:] < 0)
         seated: list[int] = []
         for at, beam in enumerate(shapes.beam):
             if len(seated) < len(vacant) and self._join(vacant[len(seated)], beam):
@@ -112,7 +117,7 @@ class ApertureAtoms:
             images[slots, torch.from_numpy(rows).to(images.device)] = 1
         held = np.where(self._beam < 0, -1, np.arange(len(self._beam)))
         held[0] = 0
-        self.hand.held.copy_(torch.from_numpy(held))
+        self.active_set.held.copy_(torch.from_numpy(held))
 
     def _join(self, slot: int, beam: int) -> bool:
         """Give the slot to the beam, if the beam's group has a place."""

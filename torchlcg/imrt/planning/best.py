@@ -16,10 +16,10 @@ class Best:
     def __init__(self, task: Task, monitor: Monitor) -> None:
         self.task, self.bound = task, -math.inf
         self.proven: set[int] = set()  # goals that cannot all be met
-        self._ledger = new_ledger(1 + len(task.goals))
+        self._incumbent = new_ledger(1 + len(task.goals))
         empty = Shapes.none(task.case.beamlet_index.shape[1])
         self.keep(empty, task.judge(empty))
-        monitor.follow(self._ledger)
+        monitor.follow(self._incumbent)
 
     def offer(self, shapes: Shapes) -> Verdict:
         """Judge `shapes`, which obey the counting limits. Keep them, or a multiple, if better."""
@@ -41,5 +41,5 @@ class Best:
     def keep(self, shapes: Shapes, verdict: Verdict) -> None:
         self.shapes, self.verdict = shapes, verdict
         values = np.append(verdict.objective, verdict.excess.clip(min=-self.task.top))[None]
-        self._ledger.bound[:] = self.bound
-        self._ledger.replace(verdict.dose[None], values, np.ones_like(values))
+        self._incumbent.bound[:] = self.bound
+        self._incumbent.replace(verdict.dose[None], values, np.ones_like(values))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...solvers.cgo import ConditionalGradient
-from ...solvers.level import lcg
+from ...solvers.cgo.oracle import ConditionalGradient
+from ...solvers.lcg import lcg
 from ...solvers.monitor import Monitor
 from .atoms import ApertureAtoms
 from .best import Best
@@ -66,10 +66,10 @@ def _on_few_beams(shapes: Shapes, peaks: float) -> Shapes:
 
 def solve_with_cgo(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, float]:
     tangents = ApertureTangents(voxels)
-    ledger = new_ledger(tangents.scales.shape[1])
+    incumbent = new_ledger(tangents.scales.shape[1])
     lcg(
         ConditionalGradient(tangents, tangents.support, tangents.origin, voxels.ranks),
-        ledger,
+        incumbent,
         monitor,
     )
-    return tangents.shapes(ledger.point[0]), max(0.0, ledger.bound.item())
+    return tangents.shapes(incumbent.point[0]), max(0.0, incumbent.bound.item())

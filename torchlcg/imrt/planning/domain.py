@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ...domains import Domain
-from ...inputs import as_positive
 from ...ops.aperture import Pricing, best_apertures
 from ...ops.dose import DoseMatrix
+from ...utils.arrays import as_positive
 from ..case import Case
 from .shapes import Shapes
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
 
 
 def _inverse(bend: Array) -> Array:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
 from ...ops.leaves import anneal_leaves
 from ...ops.library import KERNELS
 from ...solvers.monitor import Monitor
+from ...utils.arrays import Array
 from .elimination import eliminate
 from .penalty import Penalty
 from .shapes import Shapes

@@ -4,14 +4,16 @@ import numpy as np
 import torch
 
 from ...functions import Constraint
-from ...functions.sides import Array, Sides
 from ...functions.table import TableBuilder
-from ...ops.correct_types import Kind, Table
-from ...solvers.contract import Bracket
-from ...solvers.corrective import Corrective
-from ...solvers.ledger import Ledger
-from ...solvers.level import lcg
-from ...solvers.monitor import Monitor, Record
+from ...ops.master_types import Kind, Table
+from ...problem.constraint_rows import ConstraintRows
+from ...result import Record
+from ...solvers.corrective.oracle import Corrective
+from ...solvers.incumbent import Incumbent
+from ...solvers.lcg import lcg
+from ...solvers.monitor import Monitor
+from ...solvers.oracle import OracleOutput
+from ...utils.arrays import Array
 from .atoms import ApertureAtoms
 from .shapes import Shapes
 from .voxels import Voxels
@@ -63,17 +65,17 @@ def with_groups(table: Table, function: int, atoms: ApertureAtoms) -> Table:
     )
 
 
-def new_ledger(functions: int) -> Ledger:
+def new_ledger(functions: int) -> Incumbent:
     rows = {at: Constraint(torch.sum, upper=0.0) for at in range(1, functions)}
-    return Ledger(Sides(rows, [None] * len(rows)), _TOL)
+    return Incumbent(ConstraintRows(rows, [None] * len(rows)), _TOL)
 
 
 class _Oracle(Corrective):
     """Keeps its last round's figures."""
 
-    last: Bracket
+    last: OracleOutput
 
-    def step(self, level: Array, scales: Array, target: Array) -> Bracket:
+    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
         self.last = super().step(level, scales, target)
         return self.last
 
@@ -101,25 +103,25 @@ class Model:
         self.scales = np.array([scales])
         self._multipliers = 1 / self.scales
 
-    def run(self, rounds: int, monitor: Monitor, level: float = 0.0) -> Ledger:
+    def run(self, rounds: int, monitor: Monitor, level: float = 0.0) -> Incumbent:
         """At most so many rounds of LCG, each counted by `monitor`, from the atoms as they are.
 
-        No objective is negative. The ledger's bound is a proof only if `level` is one.
+        No objective is negative. The incumbent's bound is a proof only if `level` is one.
         """
-        ledger = new_ledger(self.scales.shape[1])
-        ledger.bound[:] = level
+        incumbent = new_ledger(self.scales.shape[1])
+        incumbent.bound[:] = level
 
-        def out_of_time(record: Record, _: Ledger) -> bool:
+        def out_of_time(record: Record, _: Incumbent) -> bool:
             # One round is always made, so that even the shortest limit gives a plan.
             return record.iteration > 1 and (monitor.stop or monitor.tick()) is not None
 
-        lcg(self.oracle, ledger, Monitor(rounds + 1, listener=out_of_time), self._multipliers)
+        lcg(self.oracle, incumbent, Monitor(rounds + 1, listener=out_of_time), self._multipliers)
         if hasattr(self.oracle, "last"):
             values, duals = self.oracle.last.values[0], self.oracle.last.duals
             self._multipliers = duals + 1e-9 / self.scales
             lagrangian = values @ self._multipliers[0] / self._multipliers[0, 0]
             self.estimate = float(np.clip(lagrangian, values[0] / 2, 2 * max(values[0], level)))
-        return ledger
+        return incumbent
 
     def improve(self, rounds: int, monitor: Monitor) -> Shapes:
         """A few rounds on a lone objective, and then what it takes to obey `phi`."""
@@ -132,8 +134,12 @@ class Model:
         for share in _TIGHTENINGS:
             margins = share * self.scales * (np.arange(constants.shape[1]) > 0)
             self.oracle.constants = constants + margins
-            ledger = self.run(_FINISHING_ROUNDS, monitor, self.estimate)
-            if monitor.stop or ledger.conflict.any() or (ledger.values <= margins)[0, 1:].all():
+            incumbent = self.run(_FINISHING_ROUNDS, monitor, self.estimate)
+            if (
+                monitor.stop
+                or incumbent.conflict.any()
+                or (incumbent.values <= margins)[0, 1:].all()
+            ):
                 break
         self.oracle.constants, self.atoms.growing = constants, True
-        return self.atoms.shapes(ledger.point)
+        return self.atoms.shapes(incumbent.point)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
 from .model import objective_terms
 from .task import FEW
 from .voxels import Voxels

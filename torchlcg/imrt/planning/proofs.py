@@ -76,10 +76,10 @@ def conflict_by_relaxation(task: Task, monitor: Monitor) -> set[int]:
     penalty.aim(atoms.image(atoms.point())[0])
     model = Model(penalty.table, np.zeros(1), atoms)
     for _ in range(_TRIES):
-        ledger = model.run(_ROUNDS, monitor)
+        incumbent = model.run(_ROUNDS, monitor)
         if conflict := _test_multipliers(penalty, model.oracle.duals.slopes[0]):
             return {list(found)[at] for at in conflict}
-        if monitor.stop or ledger.values[0, 0] < 1e-4 * task.top**2:
+        if monitor.stop or incumbent.values[0, 0] < 1e-4 * task.top**2:
             break
     return set()
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ...functions.sides import Array
 from ...solvers.monitor import Monitor
+from ...utils.arrays import Array
 from .atoms import ApertureAtoms
 from .best import Best
 from .elimination import eliminate, losses

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
 from ..case import Case
 from ..plan import Aperture
 

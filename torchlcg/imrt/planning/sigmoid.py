@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
 from ...functions.table import TableBuilder
+from ...solvers.ipp_lcg import Iterate, ipp_lcg
 from ...solvers.monitor import Monitor
-from ...solvers.proximal import Iterate, ipp_lcg
+from ...utils.arrays import Array
 from .atoms import ApertureAtoms
 from .best import Best
 from .model import Model, new_ledger

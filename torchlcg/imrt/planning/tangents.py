@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.blocks import Blocks
 from ...ops.newton import capped_simplex
-from ...solvers.cgo import Tangents
-from ...solvers.cgo_builtin import SmoothedTable
+from ...problem.blocks import Blocks
+from ...solvers.cgo.builtin import SmoothedTable
+from ...solvers.cgo.oracle import Tangents
 from .model import DOSE_SCALE, convex_terms
 from .shapes import Shapes
 from .voxels import Voxels

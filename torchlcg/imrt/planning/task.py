@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
 from ...ops.dose import DoseMatrix
-from ...ranks import Ranks
+from ...utils.arrays import Array
+from ...utils.ranks import Ranks
 from ..case import Case
 from ..goals import Goal, largest
 from .domain import Apertures

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from ..archive import reading
 from ..case import Case
 from .cort import read_cort

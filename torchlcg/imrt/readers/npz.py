@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from ..archive import Archive, write_archive
 from ..arrays import as_integers
 from ..case import Case

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from .dates import row_name, typical_days
 from .layouts import Block, read_block
 from .limits import MAX_NUMBERS, require_within

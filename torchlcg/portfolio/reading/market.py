@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from .notes import Notes
 from .options import Options
 

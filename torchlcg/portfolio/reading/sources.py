@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from ...files import PathLike
+from ...utils.files import PathLike
 from .grid import find_tables
 from .layouts import is_one_asset
 from .limits import MAX_BYTES, TooLargeError, require_within

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
 from ..holding_limits import SLACK
+from .best import BestPortfolio
 from .fits import LOOSE, Fit
-from .incumbent import Incumbent
 
 
 class _Node(NamedTuple):
@@ -21,8 +21,8 @@ class _Node(NamedTuple):
 class Tree:
     """Depth first, a batch of nodes at a time, so that few stay open."""
 
-    def __init__(self, incumbent: Incumbent, relaxed: Fit) -> None:
-        self.incumbent, self.fitter = incumbent, incumbent.fitter
+    def __init__(self, best_portfolio: BestPortfolio, relaxed: Fit) -> None:
+        self.best_portfolio, self.fitter = best_portfolio, best_portfolio.fitter
         self.limits = self.fitter.limits
         self._open = [_Node(self.limits.lower > 0, self.limits.upper > 0, relaxed, relaxed.bound)]
         self._batch = self.fitter.batch_size(4 * int(np.count_nonzero(relaxed.weights)), 128)
@@ -47,7 +47,7 @@ class Tree:
                 leaves += [(node, fit)] if self.limits.met_by(fit.weights) else []
                 self._open += self._children(node, fit)
         nodes = [node for node, _ in leaves]
-        fits = self._fit(nodes, [fit for _, fit in leaves], self.incumbent.ledger.tol / 2)
+        fits = self._fit(nodes, [fit for _, fit in leaves], self.best_portfolio.incumbent.tol / 2)
         for node, fit in zip(nodes, fits, strict=True):
             bound = max(node.bound, fit.bound)
             if self.limits.met_by(fit.weights):
@@ -60,13 +60,13 @@ class Tree:
             return []
         lower = np.stack([node.taken for node in nodes]) * self.limits.floor
         upper = np.stack([node.allowed for node in nodes]) * self.limits.upper
-        cutoff = self.incumbent.cutoff
+        cutoff = self.best_portfolio.cutoff
         fits = self.fitter.within(lower, upper, starts, tol, lambda _: cutoff)
-        self.incumbent.offer(fits)
+        self.best_portfolio.offer(fits)
         return fits
 
     def _closes(self, bound: float) -> bool:
-        if closes := bound >= self.incumbent.cutoff:
+        if closes := bound >= self.best_portfolio.cutoff:
             self._closed = min(self._closed, bound)
         return closes
 

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...functions.sides import on_host
-from ...problem import read_request
-from ...progress_bar import ProgressBar
-from ...report import make_result
+from ...problem.arguments import read_request
+from ...problem.probe import probe
+from ...problem.settings import make_listener, read_time_limit, read_tol
 from ...result import Result
-from ...settings import make_listener, read_time_limit, read_tol
-from ...solvers.ledger import Ledger
+from ...solvers.incumbent import Incumbent
 from ...solvers.monitor import Monitor
+from ...solvers.report import make_result
 from ...status import Status
-from ...survey import survey
+from ...utils.arrays import on_host
+from ...utils.progress_bar import ProgressBar
 from ..request import Request
+from .best import BestPortfolio
 from .branching import Tree
 from .fits import Fit, Fitter
-from .incumbent import Incumbent
 from .pruning import round_off
 from .step import StepSearch, sure_losses
 from .walks import Walks
@@ -49,28 +49,32 @@ def search(
     with ranks.together():
         bar = ProgressBar(progress)
         convex = read_request(request.objective, request.constraints, None, request.domain, None)
-        problem = survey(convex, None, True, ranks)
-        ledger = Ledger(problem.sides, read_tol(tol, problem.region.dtype))
+        problem = probe(convex, None, True, ranks)
+        incumbent = Incumbent(problem.constraint_rows, read_tol(tol, problem.flat_domain.dtype))
         monitor.time_limit = read_time_limit(time_limit)
         listener = make_listener(callback, bar, lambda own: make_result(problem, own, monitor))
-    ranks.require_same((seed, ledger.tol, monitor.time_limit), "seed, tol and time_limit")
+    ranks.require_same((seed, incumbent.tol, monitor.time_limit), "seed, tol and time_limit")
     bar.enabled &= ranks.is_first
     with bar, torch.no_grad():
         fitter = Fitter(request, problem, monitor)
-        incumbent, start = _begin(fitter, ledger, warm_start)
-        monitor.follow(ledger)
+        best_portfolio, start = _begin(fitter, incumbent, warm_start)
+        monitor.follow(incumbent)
         monitor.listener = listener
-        _Search(incumbent, np.random.default_rng(seed)).run(start)
+        _Search(best_portfolio, np.random.default_rng(seed)).run(start)
     monitor.listener = None
-    status = _status(incumbent, monitor)
+    status = _status(best_portfolio, monitor)
     monitor.tick()  # the history ends at the answer
-    return replace(make_result(problem, ledger, monitor), status=status, message=_MESSAGES[status])
+    return replace(
+        make_result(problem, incumbent, monitor), status=status, message=_MESSAGES[status]
+    )
 
 
-def _begin(fitter: Fitter, ledger: Ledger, warm_start: Result | None) -> tuple[Incumbent, Fit]:
+def _begin(
+    fitter: Fitter, incumbent: Incumbent, warm_start: Result | None
+) -> tuple[BestPortfolio, Fit]:
     """A first portfolio, so that there is an answer whenever time runs out, and a start."""
     request, limits = fitter.request, fitter.limits
-    costs = request.scenarios.ranks.first(fitter.stack.gauge.costs()[0])
+    costs = request.scenarios.ranks.first(fitter.canonical.scale_estimate.costs()[0])
     start = fitter.at(on_host(request.domain._vertex(costs)))._replace(prices=on_host(costs))
     guesses = [] if request.current is None else [fitter.at(request.current)]
     if warm_start is not None:
@@ -81,53 +85,55 @@ def _begin(fitter: Fitter, ledger: Ledger, warm_start: Result | None) -> tuple[I
         if (held := round_off(limits, guess)) is not None
     ]
     lower, upper, starts = zip(*boxes, strict=True)
-    return Incumbent(fitter, ledger, fitter.glance(np.stack(lower), np.stack(upper), starts)), start
+    return BestPortfolio(
+        fitter, incumbent, fitter.glance(np.stack(lower), np.stack(upper), starts)
+    ), start
 
 
-def _status(incumbent: Incumbent, monitor: Monitor) -> Status:
-    if not incumbent.feasible:
+def _status(best_portfolio: BestPortfolio, monitor: Monitor) -> Status:
+    if not best_portfolio.feasible:
         return Status.UNMET
-    if incumbent.proven:
+    if best_portfolio.proven:
         return Status.OPTIMAL
     return Status.STOPPED if monitor.stop == Status.STOPPED else Status.FEASIBLE
 
 
 class _Search:
-    def __init__(self, incumbent: Incumbent, rng: np.random.Generator) -> None:
-        self.incumbent, self.fitter, self.rng = incumbent, incumbent.fitter, rng
+    def __init__(self, best_portfolio: BestPortfolio, rng: np.random.Generator) -> None:
+        self.best_portfolio, self.fitter, self.rng = best_portfolio, best_portfolio.fitter, rng
         self.request, self.limits = self.fitter.request, self.fitter.limits
-        self.ledger, self.monitor = incumbent.ledger, self.fitter.monitor
+        self.incumbent, self.monitor = best_portfolio.incumbent, self.fitter.monitor
         self.effort = 1 if self.monitor.time_limit == math.inf else _PERSISTENCE
         self.is_step = self.request.risk == "step"
 
     def run(self, start: Fit) -> None:
-        limits, incumbent = self.limits, self.incumbent
-        tol = self.ledger.tol / 2
+        limits, best_portfolio = self.limits, self.best_portfolio
+        tol = self.incumbent.tol / 2
         (relaxed,) = self.fitter.within(limits.lower[None], limits.upper[None], [start], tol)
         if relaxed.bound == math.inf:
-            sides = self.fitter.problem.sides
-            sources = dict.fromkeys(sides.source[relaxed.duals > 0].tolist())
-            raise self.request.conflict([sides.keys[source - 1] for source in sources])
-        self.ledger.bound[0] = sure_losses(self.request) if self.is_step else relaxed.bound
-        incumbent.offer([relaxed])
-        if not limits.met_by(relaxed.weights) and not incumbent.proven:
+            constraint_rows = self.fitter.problem.constraint_rows
+            sources = dict.fromkeys(constraint_rows.source[relaxed.duals > 0].tolist())
+            raise self.request.conflict([constraint_rows.keys[source - 1] for source in sources])
+        self.incumbent.bound[0] = sure_losses(self.request) if self.is_step else relaxed.bound
+        best_portfolio.offer([relaxed])
+        if not limits.met_by(relaxed.weights) and not best_portfolio.proven:
             self._meet_counts(relaxed)
-        if self.is_step and incumbent.feasible:
-            StepSearch(incumbent, self.rng, self.effort).run(relaxed)
+        if self.is_step and best_portfolio.feasible:
+            StepSearch(best_portfolio, self.rng, self.effort).run(relaxed)
 
     def _meet_counts(self, relaxed: Fit) -> None:
         """Walk and branch by turns."""
-        fitter, incumbent = self.fitter, self.incumbent
-        walks, tree = Walks(incumbent, relaxed, self.rng), Tree(incumbent, relaxed)
+        fitter, best_portfolio = self.fitter, self.best_portfolio
+        walks, tree = Walks(best_portfolio, relaxed, self.rng), Tree(best_portfolio, relaxed)
         periods = max(self.request.scenarios.count, 200)
         provable = self._count_sets() * periods <= self.effort * _PROVABLE
         near = int(np.count_nonzero(relaxed.weights)) <= 2 * self.limits.most
         share = 0.1 if self.is_step else self.effort  # for step risk this only finds starts
         walked = branched = 0.0
-        while not (self.monitor.stop or incumbent.proven):
-            eager = share if incumbent.feasible else self.effort
+        while not (self.monitor.stop or best_portfolio.proven):
+            eager = share if best_portfolio.feasible else self.effort
             walking = walks.idle < eager * _PATIENCE and walked < eager * _WALK_WORK
-            if not incumbent.feasible or (provable and not self.is_step):
+            if not best_portfolio.feasible or (provable and not self.is_step):
                 branching = branched < self.effort * _PROOF_WORK
             else:
                 branching = near and not (walking or self.is_step)
@@ -146,16 +152,16 @@ class _Search:
                 walks.step()
                 walked += fitter.work - before + 1
                 if walks.idle:
-                    incumbent.settle()
+                    best_portfolio.settle()
             else:
                 break
-        incumbent.settle()
+        best_portfolio.settle()
 
     def _conclude(self, tree: Tree) -> None:
-        if tree.bound == math.inf and not self.incumbent.feasible:
+        if tree.bound == math.inf and not self.best_portfolio.feasible:
             raise self.request.conflict(list(self.request.constraints), counting=True)
         if not self.is_step:
-            self.ledger.bound[0] = max(self.ledger.bound[0], tree.bound)
+            self.incumbent.bound[0] = max(self.incumbent.bound[0], tree.bound)
 
     def _count_sets(self) -> int:
         """Of the sets of assets that a proof might have to try, or some count past `_PROVABLE`."""

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.sides import Array
-from ...functions.stack import Stack
-from ...problem import Problem
-from ...solvers.contract import Bracket
-from ...solvers.coordinate_atoms import CoordinateAtoms
-from ...solvers.corrective import Corrective
-from ...solvers.ledger import Grade, Ledger
-from ...solvers.level import lcg
+from ...problem.arguments import Problem
+from ...problem.canonical import CanonicalForm
+from ...solvers.corrective.coordinate_atoms import CoordinateAtoms
+from ...solvers.corrective.oracle import Corrective
+from ...solvers.incumbent import Grade, Incumbent
+from ...solvers.lcg import lcg
 from ...solvers.monitor import Monitor
+from ...solvers.oracle import OracleOutput
+from ...utils.arrays import Array
 from ..request import Request
 
 LOOSE = 1e-3  # a tolerance that is enough to compare sets of assets
@@ -49,8 +49,8 @@ class Fitter:
     def __init__(self, request: Request, problem: Problem, monitor: Monitor) -> None:
         self.request, self.problem, self.monitor = request, problem, monitor
         self.limits, self.ranks = request.holdings, request.scenarios.ranks
-        self.stack = Stack(problem.functions, problem.sides, ranks=self.ranks)
-        self.changes = self.stack.gauge.near(problem.region.reach)
+        self.canonical = CanonicalForm(problem.functions, problem.constraint_rows, ranks=self.ranks)
+        self.changes = self.canonical.scale_estimate.near(problem.flat_domain.reach)
         self.work = 0.0  # a count of operations, which unlike the clock is the same on every run
 
     def batch_size(self, assets: int, most: int) -> int:
@@ -68,34 +68,43 @@ class Fitter:
         cutoff: Cutoff | None = None,
     ) -> list[Fit]:  # fmt: skip
         """Each row of the bounds must have weights that sum to 1."""
-        tensor, stack, form = self.request.tensor, self.stack, self.problem.region.coordinates
+        tensor, canonical, form = (
+            self.request.tensor,
+            self.canonical,
+            self.problem.flat_domain.coordinates,
+        )
         assert form is not None
         weights = move_within(np.stack([start.weights for start in starts]), lower, upper)
         form = replace(form, lower=tensor(lower), upper=tensor(upper))
         atoms = CoordinateAtoms(
-            stack.blocks, form, self.ranks.first(tensor(weights)), len(form.sign)
+            canonical.blocks, form, self.ranks.first(tensor(weights)), len(form.sign)
         )
-        oracle = _Recording(stack.table, stack.constants, atoms, self.changes, self.ranks)
+        oracle = _Recording(canonical.table, canonical.constants, atoms, self.changes, self.ranks)
         shares = [start.shares for start in starts if start.shares is not None]
         if len(shares) == len(starts):
             oracle.resume(torch.stack(shares))
-        ledger = _Racing(self.problem.sides, tol, len(starts))
-        ledger.cutoff = cutoff
+        incumbent = _Racing(self.problem.constraint_rows, tol, len(starts))
+        incumbent.cutoff = cutoff
         duals = np.stack([start.duals for start in starts])
-        lcg(oracle, ledger, self.monitor, np.where(duals[:, :1] > 0, duals, ledger.multipliers))
+        lcg(
+            oracle,
+            incumbent,
+            self.monitor,
+            np.where(duals[:, :1] > 0, duals, incumbent.multipliers),
+        )
 
-        points, scales = self.ranks.first(ledger.point).cpu().numpy(), ledger.tolerances / tol
+        points, scales = self.ranks.first(incumbent.point).cpu().numpy(), incumbent.tolerances / tol
         held = max(np.count_nonzero(points), np.count_nonzero(weights)) / len(points)
         per_round = self.request.scenarios.count * (held + 8 + weights.shape[1] / 32)
         self.work += oracle.item_rounds * (per_round + held**3 / 4)
         self.work += 3e3 * len(points) + 3e4 * oracle.rounds  # what Python adds
-        empty = ledger.conflict.any(1) & (ledger.excess > 1)
-        bounds = np.where(empty, np.inf, ledger.bound)
-        duals = np.where(empty[:, None], ledger.conflict, oracle.last_duals)
-        violations = np.where(ledger.excess > 1, ledger.excess * tol, 0.0)
+        empty = incumbent.conflict.any(1) & (incumbent.excess > 1)
+        bounds = np.where(empty, np.inf, incumbent.bound)
+        duals = np.where(empty[:, None], incumbent.conflict, oracle.last_duals)
+        violations = np.where(incumbent.excess > 1, incumbent.excess * tol, 0.0)
         slope = np.where(duals[:, :1] > 0, duals[:, :1], 1.0)
         fields = (
-            *(points, ledger.values, scales, bounds.tolist()),
+            *(points, incumbent.values, scales, bounds.tolist()),
             *(duals / slope, self.ranks.first(oracle.prices).cpu().numpy() / slope),
             *(oracle.shares().unbind(), violations.tolist()),
         )
@@ -109,7 +118,7 @@ class Fitter:
 
     def at(self, weights: Array) -> Fit:
         """A start that knows nothing but its weights."""
-        duals = np.eye(1, len(self.problem.sides.source))[0]
+        duals = np.eye(1, len(self.problem.constraint_rows.source))[0]
         return Fit(weights, duals, duals, -np.inf, duals, np.zeros_like(weights), None, np.inf)
 
 
@@ -124,7 +133,7 @@ def move_within(weights: Array, lower: Array, upper: Array) -> Array:
     return (weights + step.clip(-1, 1) * room).clip(lower, upper)
 
 
-class _Racing(Ledger):
+class _Racing(Incumbent):
     """Counts an item as done once its bound has passed its cutoff."""
 
     cutoff: Cutoff | None = None
@@ -142,15 +151,15 @@ class _Recording(Corrective):
 
     atoms: CoordinateAtoms
 
-    def start(self, multipliers: Array) -> Bracket:
-        bracket = super().start(multipliers)
-        self.last_duals, self.prices = bracket.duals, self.atoms.direction
+    def start(self, multipliers: Array) -> OracleOutput:
+        output = super().start(multipliers)
+        self.last_duals, self.prices = output.duals, self.atoms.direction
         self.rounds, self.item_rounds = 1, len(multipliers)
-        return bracket
+        return output
 
-    def step(self, level: Array, scales: Array, target: Array) -> Bracket:
-        bracket, running = super().step(level, scales, target), target[:, None] >= 0
-        self.last_duals = np.where(running, bracket.duals, self.last_duals)
+    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
+        output, running = super().step(level, scales, target), target[:, None] >= 0
+        self.last_duals = np.where(running, output.duals, self.last_duals)
         self.prices = torch.where(self._to_device(running), self.atoms.direction, self.prices)
         self.rounds, self.item_rounds = self.rounds + 1, self.item_rounds + int(running.sum())
-        return bracket
+        return output

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...functions.parts import HingePart
-from ...functions.sides import Array
+from ...functions.terms import SquaredHingeTerm
+from ...utils.arrays import Array
 from .fits import Fit, Fitter
 
 _ENTRANTS = 48  # assets outside the portfolio that the model considers
@@ -30,15 +30,15 @@ class MoveModel:
 
     def __init__(self, fitter: Fitter) -> None:
         self.request, self.limits = fitter.request, fitter.limits
-        rows = [fitter.problem.functions[at] for at in fitter.problem.sides.source]
+        rows = [fitter.problem.functions[at] for at in fitter.problem.constraint_rows.source]
         self._is_cvar = np.array([row is self.request.cvar for row in rows])
         self._is_square = np.array(
-            [any(isinstance(part, HingePart) for _, part in row._parts) for row in rows]
+            [any(isinstance(part, SquaredHingeTerm) for _, part in row.terms) for row in rows]
         )
         self._normals = {
-            at: row._linear.cpu().numpy()
+            at: row.linear.cpu().numpy()
             for at, row in enumerate(rows)
-            if at and row._linear is not None
+            if at and row.linear is not None
         }
 
     def predict(self, fits: Sequence[Fit], rng: np.random.Generator) -> list[Moves]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
 from ..holding_limits import SLACK, HoldingLimits
 from .fits import Fit, Fitter
 

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.builtin import of_part
-from ...functions.parts import StepPart
-from ...functions.sides import Array, on_host
+from ...functions.builtin import of_term
+from ...functions.terms import SmoothStepTerm
 from ...ops import dense
 from ...solve import solve
 from ...status import ConvergenceWarning
+from ...utils.arrays import Array, on_host
 from ..budget import Budget
 from ..holding_limits import SLACK
 from ..request import Request
+from .best import BestPortfolio
 from .fits import LOOSE, Fit, move_within
-from .incumbent import Incumbent
 from .pruning import KEPT, round_off
 
 _WIDTHS = 0.4, 0.13, 0.04  # of the step, in standard deviations of the loss
@@ -36,26 +36,30 @@ def sure_losses(request: Request) -> float:
 class StepSearch:
     """Every answer goes to the incumbent, which keeps it only if the true step risk falls."""
 
-    def __init__(self, incumbent: Incumbent, rng: np.random.Generator, effort: float) -> None:
-        self.incumbent, self.fitter, self.rng = incumbent, incumbent.fitter, rng
+    def __init__(
+        self, best_portfolio: BestPortfolio, rng: np.random.Generator, effort: float
+    ) -> None:
+        self.best_portfolio, self.fitter, self.rng = best_portfolio, best_portfolio.fitter, rng
         self.request, self.limits = self.fitter.request, self.fitter.limits
         self.scenarios, self.monitor = self.request.scenarios, self.fitter.monitor
         self._patience, self._budget, self._work = effort * _PATIENCE, effort * _WORK, 0.0
 
     def run(self, relaxed: Fit) -> None:
-        incumbent, idle = self.incumbent, 0
-        self._sharpen(incumbent.fit.weights, _WIDTHS[1:])
+        best_portfolio, idle = self.best_portfolio, 0
+        self._sharpen(best_portfolio.fit.weights, _WIDTHS[1:])
         start, width = relaxed.weights, _WIDTHS[0]
         while idle < self._patience and self._work < self._budget and not self._done():
-            before = incumbent.merit
+            before = best_portfolio.merit
             self._sharpen(self._prune(start, width), [width * own / _WIDTHS[0] for own in _WIDTHS])
-            idle = 0 if incumbent.merit < before else idle + 1
+            idle = 0 if best_portfolio.merit < before else idle + 1
             width = _WIDTHS[0] * self.rng.uniform(0.3, 1.5)
-            start = self._shaken(incumbent.fit.weights, width)
+            start = self._shaken(best_portfolio.fit.weights, width)
 
     def _done(self) -> bool:
         """An attempt that is under way may overdraw the budget, but not without end."""
-        return bool(self.monitor.stop) or self.incumbent.proven or self._work > 3 * self._budget
+        return (
+            bool(self.monitor.stop) or self.best_portfolio.proven or self._work > 3 * self._budget
+        )
 
     def _sharpen(self, weights: Array, widths: Sequence[float]) -> None:
         limits = self.limits
@@ -99,7 +103,7 @@ class StepSearch:
         start = ranks.first(request.tensor(move_within(weights[None], lower, upper)[0]))
         theta = self._theta(self._losses(weights), width)
         offset = self._losses(np.zeros_like(weights))
-        step = of_part(StepPart(scenarios.returns, theta, offset, scenarios.chances, sign=-1))
+        step = of_term(SmoothStepTerm(scenarios.returns, theta, offset, scenarios.chances, sign=-1))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = solve(
@@ -107,7 +111,7 @@ class StepSearch:
                 request.constraints,
                 domain=Budget(request.tensor(lower), request.tensor(upper)),
                 x0=start,
-                tol=self.incumbent.ledger.tol if request.constraints else LOOSE,
+                tol=self.best_portfolio.incumbent.tol if request.constraints else LOOSE,
                 max_iter=_ROUNDS,
                 callback=lambda _: self.monitor.tick() is not None,
                 progress=False,
@@ -115,7 +119,7 @@ class StepSearch:
             )
         self._work += (result.iterations + 1) * (4e5 + scenarios.count * len(weights) / 2)
         fits = self.fitter.glance(lower[None], upper[None], [self.fitter.at(on_host(result.x))])
-        self.incumbent.offer(fits)
+        self.best_portfolio.offer(fits)
         return fits[0].weights
 
     def _losses(self, weights: Array) -> Tensor:

@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from ...functions.sides import Array
+from ...utils.arrays import Array
+from .best import BestPortfolio
 from .fits import LOOSE, Fit
-from .incumbent import Incumbent
 from .moves import NOBODY, MoveModel, Moves
 from .pruning import prune, round_off
 
@@ -28,8 +28,10 @@ class _Walk:
 
 
 class Walks:
-    def __init__(self, incumbent: Incumbent, relaxed: Fit, rng: np.random.Generator) -> None:
-        self.incumbent, self.fitter, self.rng = incumbent, incumbent.fitter, rng
+    def __init__(
+        self, best_portfolio: BestPortfolio, relaxed: Fit, rng: np.random.Generator
+    ) -> None:
+        self.best_portfolio, self.fitter, self.rng = best_portfolio, best_portfolio.fitter, rng
         self.limits, self._model = self.fitter.limits, MoveModel(self.fitter)
         held = min(self.limits.most, int(np.count_nonzero(relaxed.weights)))
         batch = self.fitter.batch_size(held, _WALKS * _TRIALS)
@@ -38,7 +40,7 @@ class Walks:
         self._seen: set[bytes] = set()
         self._steps = 0
         self.idle: float = 0  # steps since the best fit of all improved
-        known = [incumbent.fit] if incumbent.feasible else []  # a warm start, perhaps
+        known = [best_portfolio.fit] if best_portfolio.feasible else []  # a warm start, perhaps
         first = self._place([relaxed, *known])  # a quick answer, in case time is short
         (self._wide,) = prune(self.fitter, [relaxed], 2 * self.limits.most, rng, np.zeros(1))
         self._walks = self._begin([self._wide] * self._count, np.linspace(0, 0.6, self._count))
@@ -84,7 +86,7 @@ class Walks:
         fits = self.fitter.on(
             np.stack(sets), starts, LOOSE, lambda own: np.where(rivals, own, np.inf).min(1)
         )
-        self.incumbent.offer(fits)
+        self.best_portfolio.offer(fits)
         winners: dict[int, Fit] = {}
         for at, fit in zip(owners, fits, strict=True):
             winners[at] = min(winners.get(at, fit), fit, key=_merit)
@@ -142,7 +144,7 @@ class Walks:
             return []
         sets, rounded = zip(*pairs, strict=True)
         fits = self.fitter.on(np.stack(sets), rounded, LOOSE)
-        self.incumbent.offer(fits)
+        self.best_portfolio.offer(fits)
         for held in sets:
             self._is_new(held)
         return [_Walk(fit, fit) for fit in fits]

@@ -1,0 +1,58 @@
+"""A domain as the solvers see it: flat float64 points, whatever the variable's shape and dtype."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..utils.arrays import require_finite
+from .base import Coordinates, Domain
+from .builtin import BuiltIn, largest_entry
+from .product import vertex_of
+
+
+@dataclass(frozen=True)
+class FlatDomain:
+    domain: Domain
+    shape: tuple[int, ...]
+    dtype: torch.dtype  # the variable's, which a user's oracle is called in
+    device: torch.device
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def coordinates(self) -> Coordinates | None:
+        return self.domain._coordinates(self.size, self.device)
+
+    @cached_property
+    def reach(self) -> float:
+        """About the largest entry that a point has."""
+        if (form := self.coordinates) is not None:
+            return torch.maximum(-form.lower, form.upper).max().item()
+        direction = torch.linspace(1, 2, self.size, dtype=torch.float64, device=self.device)
+        return max(self.support(side * direction)[0].abs().max().item() for side in (1, -1))
+
+    def support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """A vertex that minimises `direction @ x`, and a scalar that is at most the minimum."""
+        if isinstance(self.domain, BuiltIn):
+            vertex, least = self.domain._support(direction.reshape(self.shape))
+            return vertex.reshape(-1), least
+        unit = largest_entry(direction)
+        given = (direction / unit).reshape(self.shape).to(self.dtype)
+        if type(self.domain)._support is Domain._support:
+            vertex = vertex_of(self.domain, given)
+            require_finite(vertex, f"the result of {type(self.domain).__name__}.lmo")
+            least = torch.sum(given.double() * vertex.double())
+        else:
+            vertex, least = self.domain._support(given)
+        vertex = vertex.reshape(-1).double()
+        rounding = 2 * torch.finfo(self.dtype).eps * (direction.abs() @ vertex.abs())
+        return vertex, unit * least - rounding
+
+    def project(self, point: Tensor) -> Tensor | None:
+        nearest = self.domain._project(point.reshape(self.shape))
+        return None if nearest is None else nearest.reshape(-1)

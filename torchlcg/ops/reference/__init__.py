@@ -1,0 +1,1 @@
+"""The plain-torch twin of each kernel."""

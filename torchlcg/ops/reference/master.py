@@ -1,0 +1,221 @@
+"""The `solve_master` operator in torch, step for step as csrc/shared/master.h.
+
+It also serves several ranks, each with its own rows: sums over rows then go through `ranks`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...utils.ranks import ALONE, Ranks
+from ..master_types import ActiveSet, Duals, Kind, MasterSolution, MinMax, Table
+from ..newton import bounded_qp, capped_simplex, newton_system
+from ..thresholds import EPSILON, least_price
+from .terms import TermRows
+
+
+def solve_master_in_torch(
+    active_set: ActiveSet, table: Table, min_max: MinMax, weights: Tensor, image: Tensor, duals: Duals, steps: int,
+    least_smoothing: float, ranks: Ranks = ALONE,
+) -> MasterSolution:  # fmt: skip
+    batch, functions = len(weights), min_max.shifts.shape[1]
+    answer = MasterSolution(
+        *(image.new_zeros(batch, n) for n in (functions, image.shape[1], functions, 4))
+    )
+    for item in range(batch):
+
+        def own(parts: tuple[Tensor, ...], item: int = item) -> list[Tensor]:
+            return [part[item if len(part) > 1 else 0] for part in parts]
+
+        if MinMax(*own(min_max)).target < 0:
+            continue
+        corrector = _Master(
+            ActiveSet._make([*own(active_set[:4]), active_set.member]), Table(table.terms, *own(table[1:])),
+            MinMax(*own(min_max)), weights[item], image[item], Duals(*own(duals)), steps, ranks,
+        )  # fmt: skip
+        taken = corrector.iterate(least_smoothing) if steps else 0
+        corrector.finish(taken, MasterSolution(*own(answer)))
+    return answer
+
+
+class _Master:
+    """One item of the batch."""
+
+    def __init__(
+        self, active_set: ActiveSet, table: Table, min_max: MinMax, weights: Tensor, image: Tensor, duals: Duals,
+        steps: int, ranks: Ranks,
+    ) -> None:  # fmt: skip
+        self.min_max, self.weights, self.image, self.duals = min_max, weights, image, duals
+        self.steps, self.ranks = steps, ranks
+        live = (active_set.held >= 0).nonzero()[:, 0]
+        self.images, self.held = active_set.images[live], active_set.held[live]
+        self.floor, self.ceiling = active_set.lower[self.held], active_set.upper[self.held]
+        self.member = active_set.member[self.held]
+        self.terms = [
+            TermRows(t, table, min_max.scales, duals, ranks) for t in range(len(table.terms))
+        ]
+        self.functions = table.terms[:, 1].to(image.device)
+        self.factors = table.factors
+        self.smoothing, self.damping = duals.tuning.tolist()
+        self.z = self.centre = (
+            duals.multipliers * min_max.scales / (duals.multipliers @ min_max.scales)
+        )
+        self.move, self.gap = torch.zeros_like(image), 0.0
+        self.linearise(0)
+
+    def iterate(self, least_smoothing: float) -> int:
+        target, last_bias = self.min_max.target.item(), math.inf
+        narrowest = max(least_smoothing, min(target, 0.01))
+        taken = stage = in_stage = 0
+        while True:
+            self.differentiate()
+            total = self.gap + self.bias
+            level_is_low = len(self.z) > 1 and total <= 0.1 * self.upper
+            if taken > 0 and (total <= target or level_is_low):
+                return taken
+            if self.steps in (taken, stage) or not total < math.inf:
+                return taken
+            stuck = self.gap <= 0
+            if self.gap > self.bias or (in_stage == 0 and not stuck):
+                taken, in_stage = taken + 1, in_stage + 1
+                if not (stuck := not self.newton_step()):
+                    continue
+            if stuck and self.gap >= self.bias:  # rounding in the duals, which a wider band reduces
+                if self.bias > 0:
+                    self.recentre()
+                self.smoothing = min(1.0, 4 * self.smoothing)
+                self.linearise(0)
+                self.differentiate()
+                return taken
+            self.recentre()
+            if self.bias > 0.1 * last_bias or stage == 0:
+                shrunk = (0.5 if in_stage <= 2 else 0.8) * self.smoothing
+                self.smoothing = max(min(self.smoothing, narrowest), shrunk)
+            last_bias, stage, in_stage = self.bias, stage + 1, 0
+            self.linearise(0)
+
+    def linearise(self, length: float) -> float:
+        """Find the duals at `image + length * move`, and return the derivative along the move."""
+        image = torch.add(self.image, self.move, alpha=length)
+        parts = [term.linearise(image, self.move, self.smoothing) for term in self.terms]
+        self.term_values = self.ranks.sum(torch.stack(parts) if parts else image.new_zeros(0, 4))
+        rows = image.new_zeros(len(self.z), 4)
+        rows.index_add_(0, self.functions, self.factors[:, None] * self.term_values)
+        rows[:, :3] += self.min_max.shifts[:, None]
+        smoothed, minorant, upper, change = rows.T / self.min_max.scales
+        if len(self.z) > 1 and self.steps:
+            level = (self.centre + (smoothed - smoothed.max()) / self.smoothing)[None] / 2
+            self.z = self.ranks.first(capped_simplex(level, torch.full_like(level, 2))[0])
+        merit = self.z @ smoothed - self.smoothing / 2 * (self.z - self.centre).square().sum()
+        noise = (
+            1e-13 * self.z @ (1 + smoothed.abs() + self.min_max.shifts.abs() / self.min_max.scales)
+        )
+        figures = [upper.max(), self.z @ (upper.max() - minorant), merit, noise, self.z @ change]
+        shared = self.ranks.first(torch.stack(figures)).tolist()
+        self.upper, self.bias, self.merit, self.noise, derivative = shared
+        return derivative
+
+    def differentiate(self) -> None:
+        self.active = [
+            t for t, z in zip(self.terms, self.z[self.functions].tolist(), strict=True) if z
+        ]
+        jacobian = self.image.new_zeros(len(self.z), len(self.held))
+        for term in self.active:
+            along = self.images[:, term.rows].double() @ term.slope
+            jacobian[term.function] += term.sign * term.weight_in_max * along
+        self.jacobian = self.ranks.sum(jacobian)
+        self.gradient = self.z @ self.jacobian
+        held = self.weights[self.held]
+        self.low, self.high = (self.floor - held).clamp(max=0), (self.ceiling - held).clamp(min=0)
+        least = least_price(self.gradient, self.low, self.high, self.member, 0.0)
+        self.gap = -self.ranks.first(least).item()
+
+    def hessian(self) -> Tensor:
+        count = len(self.held)
+        hessian = self.image.new_zeros(count, count)
+        for term in self.active:
+            if term.kind == Kind.LINEAR:
+                continue
+            band = (term.curvature > 0).nonzero()[:, 0]
+            bent, curvature = self.images[:, term.rows][:, band].double(), term.curvature[band]
+            if term.kind == Kind.CVAR:  # the threshold follows the band's mean
+                sums = self.ranks.sum(torch.cat([bent @ curvature, curvature.sum()[None]]))
+                bent = bent - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]
+            gram = newton_system(bent[None].contiguous(), curvature[None], curvature[None])[2][0]
+            hessian += self.z[term.function] * term.weight_in_max * gram
+        spread = self.jacobian[self.z > 0]
+        spread = spread - spread.mean(0)
+        hessian = self.ranks.sum(hessian) + spread.T @ spread / self.smoothing
+        relative = max(self.damping, 1e-6 if self.images.dtype == torch.float32 else 1e-13)
+        width = (self.high - self.low).clamp(min=1e-100)
+        return hessian + torch.diag(relative * hessian.diagonal() + 0.1 * self.gap / width**2)
+
+    def newton_step(self) -> bool:
+        """Returns `False` if rounding leaves no way down."""
+        system = (part[None] for part in (self.hessian(), self.gradient, self.low, self.high))
+        step = bounded_qp(*system, self.member, 1e-3 * self.gap / len(self.held))[0]
+        shared = self.ranks.first(torch.cat([step, (self.gradient @ step)[None]]))
+        step, descent, held = shared[:-1], shared[-1].item(), self.weights[self.held]
+        if not (descent < 0 and (step.abs() > 2 * EPSILON * held.abs()).any()):
+            return False
+        self.move = step @ self.images.double()
+        length = self.search_line(descent)
+        change = length * step
+        moved = torch.where(change == self.high, self.ceiling, held + change)
+        moved = torch.where(change == self.low, self.floor, moved)
+        self.weights[self.held] = moved.clamp(self.floor, self.ceiling)
+        self.image.add_(self.move, alpha=length)
+        self.move.zero_()
+        grown = min(1.0, max(self.damping, 1e-4) * (4 if length < 0.3 else 1))
+        self.damping = 0.1 * self.damping if length == 1 else grown
+        return True
+
+    def search_line(self, descent: float) -> float:
+        ceiling, flat = self.merit + self.noise, -0.3 * descent
+
+        def low_enough(length: float, slope: float) -> bool:
+            risen = slope > 0 and self.merit > ceiling + 0.01 * length * descent
+            return not (slope > flat or risen)
+
+        short, short_slope, long, long_slope = 0.0, descent, 1.0, self.linearise(1)
+        length, side = 1.0, 0
+        if low_enough(1, long_slope):
+            return length
+        for _ in range(30):
+            share = short_slope / (short_slope - long_slope)
+            length = short + min(max(share, 0.01), 0.9) * (long - short)
+            slope = self.linearise(length)
+            if low_enough(length, slope) and not slope < -flat:
+                break
+            if slope < 0:
+                long_slope *= 0.5 if side < 0 else 1
+                short, short_slope, side = length, slope, -1
+            else:
+                short_slope *= 0.5 if side > 0 else 1
+                long, long_slope, side = length, slope, 1
+        return length
+
+    def recentre(self) -> None:
+        for term in self.terms:
+            term.recentre()
+        self.centre = self.z
+
+    def finish(self, taken: int, answer: MasterSolution) -> None:
+        scales, shifts = self.min_max.scales, self.min_max.shifts
+        answer.duals.copy_(self.z / scales)
+        self.duals.multipliers.copy_(self.centre / scales)
+        sums = self.image.new_zeros(2)
+        for term, upper in zip(self.terms, self.term_values[:, 2], strict=True):
+            answer.values[term.function] += term.factor * term.exact(
+                self.image, upper, self.smoothing
+            )
+            weight = answer.duals[term.function] * term.factor
+            sums += weight * term.intercept(self.image)
+            answer.gradient[term.rows] += term.sign * weight * term.slope
+        intercept, size = self.ranks.sum(sums)
+        count = self.ranks.total(len(self.image)) + len(self.weights)
+        answer.report[0] = intercept + answer.duals @ shifts
+        answer.report[1] = EPSILON * (16 + count / 8) * (size + answer.duals @ shifts.abs())
+        answer.report[2], answer.report[3] = self.gap + self.bias, taken
+        self.duals.tuning[0], self.duals.tuning[1] = self.smoothing, self.damping

@@ -1,0 +1,1 @@
+"""Turns the arguments of `solve` into one canonical problem."""

@@ -1,0 +1,103 @@
+"""The linear map from the variable to the rows that terms read, as a stack of matrices."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..domains.base import Coordinates
+from ..ops import dense
+from ..utils.ranks import ALONE, Ranks
+
+_SAMPLE = 256  # rows read to judge the size of a column
+
+
+class Block(Protocol):
+    """One matrix. Points, images and gradients are (batch, length) and float64."""
+
+    rows: int
+
+    def apply(self, point: Tensor) -> Tensor: ...
+
+    def pull_back(self, gradient: Tensor, start: int) -> Tensor:
+        """The transposed product with the rows of `gradient` from `start` on."""
+
+
+class DenseBlock:
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = (matrix if matrix.ndim == 3 else matrix[None]).contiguous()
+        self.rows = matrix.shape[-2]
+
+    def apply(self, point: Tensor) -> Tensor:
+        return dense.apply_matrix(self.matrix, point)
+
+    def pull_back(self, gradient: Tensor, start: int) -> Tensor:
+        return dense.pull_back(self.matrix, gradient, start)
+
+    def load(
+        self, start: int, held: Tensor, loaded: Tensor, form: Coordinates, images: Tensor
+    ) -> None:
+        dense.load_atoms(self.matrix, start, held, loaded, form.column, form.sign, images)
+
+    def column_sizes(self) -> Tensor:
+        """The (batch, columns) mean absolute entries."""
+        sample = self.matrix[:, :: max(1, self.rows // _SAMPLE)]
+        return sample.abs().sum(1).double() / max(1, sample.shape[1])
+
+
+class SparseBlock:
+    def __init__(self, matrix: Tensor) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            self.by_row = matrix.double().to_sparse_csr()
+            self.by_column = matrix.double().t().to_sparse_csr()
+        self.rows = matrix.shape[0]
+
+    def apply(self, point: Tensor) -> Tensor:
+        return (self.by_row @ point.T).T.contiguous()
+
+    def pull_back(self, gradient: Tensor, start: int) -> Tensor:
+        return (self.by_column @ gradient[:, start : start + self.rows].T).T.contiguous()
+
+    def load(
+        self, start: int, held: Tensor, loaded: Tensor, form: Coordinates, images: Tensor
+    ) -> None:
+        item, slot = ((held >= 0) & (held != loaded)).nonzero().unbind(1)
+        own = held[item, slot]
+        starts = self.by_column.crow_indices()
+        first, end = starts[form.column[own]], starts[form.column[own] + 1]
+        atom = torch.repeat_interleave(end - first)
+        entry = torch.arange(len(atom), device=atom.device) + (end - (end - first).cumsum(0))[atom]
+        images[item, slot, start : start + self.rows] = 0
+        images[item[atom], slot[atom], start + self.by_column.col_indices()[entry]] = (
+            form.sign[own][atom] * self.by_column.values()[entry]
+        )
+
+    def column_sizes(self) -> Tensor:
+        values = self.by_row.values()
+        sums = values.new_zeros(self.by_row.shape[1])
+        return sums.index_add_(0, self.by_row.col_indices(), values.abs())[None] / max(1, self.rows)
+
+
+def as_block(matrix: Tensor) -> DenseBlock | SparseBlock:
+    return SparseBlock(matrix) if matrix.is_sparse else DenseBlock(matrix)
+
+
+class Blocks:
+    """Matrices one above another. With several ranks, each has its own rows."""
+
+    def __init__(self, blocks: Sequence[Block], ranks: Ranks = ALONE) -> None:
+        *starts, self.rows = accumulate((block.rows for block in blocks), initial=0)
+        self.placed = list(zip(blocks, starts, strict=True))
+        self.ranks = ranks
+
+    def apply(self, point: Tensor) -> Tensor:
+        images = [block.apply(point) for block, _ in self.placed]
+        return images[0] if len(images) == 1 else torch.cat(images, 1)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        parts = [block.pull_back(gradient, start) for block, start in self.placed]
+        return self.ranks.sum(sum(parts[1:], parts[0]))

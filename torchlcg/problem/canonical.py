@@ -1,0 +1,134 @@
+"""Lowers convex built-in functions to one linear map and a table of terms on its image."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..functions.base import Function
+from ..functions.table import TableBuilder, Value
+from ..functions.terms import CVaRTerm, QuadraticTerm, SquaredHingeTerm, Term
+from ..utils.arrays import join_columns, on_host
+from ..utils.ranks import ALONE, Ranks
+from .blocks import Blocks, DenseBlock, SparseBlock, as_block
+from .constraint_rows import ConstraintRows
+from .scales import ScaleEstimate
+
+
+class CanonicalForm:
+    """Row `i` of `constraint_rows` is the sum of its terms in `table` on `blocks`, plus `constants[:, i]`.
+
+    `functions` are the objective and then each constraint's function. Their tensors may have a
+    leading dimension of `batch`. Build it with gradients off.
+    """
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        constraint_rows: ConstraintRows,
+        batch: int = 1,
+        ranks: Ranks = ALONE,
+    ) -> None:
+        self.batch, self.ranks = batch, ranks
+        self.size, self.device = functions[0].size, functions[0].device
+        self.scale_estimate = ScaleEstimate(
+            batch, len(constraint_rows.source), self.size, self.device
+        )
+        self._builder = TableBuilder(self.device, ranks)
+        self._placed: dict[Any, tuple[DenseBlock | SparseBlock, int]] = {}
+        self._rows = 0
+        self.block_of_term: list[int] = []
+
+        firsts = [0, *constraint_rows.starts[:-1].tolist()]
+        rows_of = {source: row for row, source in enumerate(constraint_rows.source.tolist())}
+        for function, first in zip(functions, firsts, strict=True):
+            for factor, part in function.terms if first in rows_of else ():
+                self._add_part(rows_of[first], factor, part)
+        self._add_linear(functions, firsts, constraint_rows)
+        self.blocks = Blocks([block for block, _ in self._placed.values()], ranks)
+        self.table = self._builder.build()
+        constants = join_columns([_constants(function) for function in functions])
+        self.constants = (
+            constraint_rows.sign * constants[:, constraint_rows.source] - constraint_rows.offsets
+        )
+
+    def _place(self, matrix: Tensor, terms: int) -> tuple[DenseBlock | SparseBlock, int]:
+        """Terms on one matrix share its rows."""
+        key: Any = id(matrix)
+        if not matrix.is_sparse and matrix.numel():
+            key = matrix.data_ptr(), matrix.shape, matrix.stride(), matrix.dtype
+        if key not in self._placed:
+            self._placed[key] = as_block(matrix), self._rows
+            self._rows += matrix.shape[-2]
+        self.block_of_term += [list(self._placed).index(key)] * terms
+        return self._placed[key]
+
+    def _add_part(self, function: int, factor: Value, part: Term) -> None:
+        matrix = part.root if isinstance(part, QuadraticTerm) else part.matrix
+        assert matrix is not None and part.convex
+        block, row = self._place(matrix, 1)
+        weight = factor.to(self.device).reshape(-1, 1) if isinstance(factor, Tensor) else factor
+        sizes, rows = block.column_sizes(), block.rows
+        if isinstance(part, CVaRTerm):
+            self._builder.cvar(
+                function, row, rows, part.tail, part.offset, part.weights, part.sign, factor
+            )
+            self.scale_estimate.add_linear(function, weight * self._mean(sizes, rows))
+        elif isinstance(part, SquaredHingeTerm):
+            self._builder.hinge(function, row, rows, part.lower, part.upper, part.weights, factor)
+            # How far the band is from zero, which is where A @ x has to go.
+            aim = (part.lower.clamp(min=0) - part.upper.clamp(max=0)).double().sum(-1, keepdim=True)
+            aim = weight**0.5 * self._mean(aim.reshape(-1, 1) / max(rows, 1), rows)
+            self.scale_estimate.add_squared(
+                function, weight**0.5 * self._mean(sizes, rows), aim[:, 0]
+            )
+        else:
+            self._builder.half_squares(function, row, rows, factor)
+            self.scale_estimate.add_squared(
+                function, (weight * _diagonal(part.matrix) / 2).sqrt(), 0.0
+            )
+
+    def _mean(self, means: Tensor, rows: int) -> Tensor:
+        return means if self.ranks.alone else self.ranks.sum(means * rows) / self.ranks.total(rows)
+
+    def _add_linear(
+        self, functions: Sequence[Function], firsts: list[int], constraint_rows: ConstraintRows
+    ) -> None:
+        matrices = []
+        outputs: list[int] = []
+        for function, first in zip(functions, firsts, strict=True):
+            length = 1 if function.outputs is None else function.outputs
+            if function.linear is not None and length:
+                matrices.append(function.linear.double().reshape(-1, length, self.size))
+                outputs += range(first, first + length)
+        if not matrices:
+            return
+        batch = max(len(matrix) for matrix in matrices)
+        matrix = torch.cat([matrix.expand(batch, -1, -1) for matrix in matrices], 1)
+        place = {output: at for at, output in enumerate(outputs)}
+        rows = [
+            row for row, source in enumerate(constraint_rows.source.tolist()) if source in place
+        ]
+        places = [place[source] for source in constraint_rows.source[rows].tolist()]
+        _, start = self._place(matrix, len(rows))
+        self._builder.single_rows(
+            rows, [start + at for at in places], constraint_rows.sign[rows].tolist()
+        )
+        indices = torch.tensor([rows, places], dtype=torch.int64, device=self.device)
+        self.scale_estimate.add_linear(indices[0], matrix[:, indices[1]].abs())
+
+
+def _constants(function: Function) -> np.ndarray:
+    length = 1 if function.outputs is None else function.outputs
+    constant = on_host(function.constant)
+    return constant.reshape(-1, length) if constant.ndim else np.full((1, length), constant)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    if not matrix.is_sparse:
+        return matrix.diagonal(dim1=-2, dim2=-1).double().abs()
+    row, column = matrix.indices()
+    values = matrix.values().double() * (row == column)
+    return values.new_zeros(len(matrix)).index_add_(0, row, values).abs()

@@ -1,0 +1,90 @@
+"""Calls each of the user's functions once, to learn its shape and check that it has a gradient."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..domains.flat import FlatDomain
+from ..functions import Function
+from ..utils.ranks import Ranks
+from .arguments import Problem, Request
+from .constraint_rows import ConstraintRows
+from .evaluator import Evaluator, checked_output, recording
+
+_Calls = dict[int, tuple[Tensor, Sequence[Tensor]]]
+
+
+def central_point(flat_domain: FlatDomain) -> Tensor:
+    """The point nearest the origin if that is cheap to find, or else a mean of vertices."""
+    slope = torch.linspace(
+        -1, 1.5, flat_domain.size, dtype=torch.float64, device=flat_domain.device
+    )
+    if (nearest := flat_domain.project(torch.zeros_like(slope))) is not None:
+        return nearest
+    return (flat_domain.support(slope)[0] + flat_domain.support(-slope)[0]) / 2
+
+
+def probe(request: Request, point: Tensor | None, convex: bool, ranks: Ranks) -> Problem:
+    calls: _Calls = {}
+    if point is not None and not request.built_in:
+        try:
+            calls = _call_each(request, point, ranks)
+        except RuntimeError as error:
+            if not (request.dtype_is_guess and "double" in str(error).lower()):
+                raise
+            request = request.in_float32()  # nothing gave the dtype, and the data is float32
+            calls = _call_each(request, point, ranks)
+    functions, variable = request.functions, request.variable
+    lengths = [
+        function.outputs if isinstance(function, Function) else _length(calls[at][0])
+        for at, function in enumerate(functions)
+    ]
+    constraint_rows, rows = ConstraintRows(request.limits, lengths[1:]), None
+    if not (convex and request.built_in):
+        single = any(output.dtype != torch.float64 for output, _ in calls.values())
+        precision = torch.float32 if single else variable.dtype
+        rows = Evaluator(functions, request.names, constraint_rows, variable, precision, ranks)
+        rows.first_calls = calls
+    return Problem(functions, constraint_rows, request.named, variable, request.flat_domain, rows)
+
+
+def _length(output: Tensor) -> int | None:
+    return output.numel() if output.ndim else None
+
+
+def _call_each(request: Request, point: Tensor, ranks: Ranks) -> _Calls:
+    calls: _Calls = {}
+    with recording():
+        request.variable.assign(point)
+        for at, (function, name) in enumerate(zip(request.functions, request.names, strict=True)):
+            if isinstance(function, Function):
+                continue
+            given, leaves = request.variable.call(function, point)
+            output = checked_output(given, name)
+            if at == 0 and output.numel() != 1:
+                raise ValueError(
+                    f"the objective must be a scalar, but has shape {tuple(output.shape)}; "
+                    "take its sum or mean"
+                )
+            # In a group, a rank may have nothing to add.
+            if ranks.alone and output.numel() and not _depends_on(output, leaves):
+                raise ValueError(
+                    f"{name} has no gradient path to the variables: compute it from its argument "
+                    "with torch operations, without detach(), .item(), numpy or torch.tensor(...)"
+                )
+            calls[at] = output, leaves
+    return calls
+
+
+def _depends_on(output: Tensor, leaves: Sequence[Tensor]) -> bool:
+    wanted = {id(leaf) for leaf in leaves}
+    pending, seen = [output.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if id(getattr(node, "variable", None)) in wanted:
+                return True
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return id(output) in wanted

@@ -1,0 +1,1 @@
+"""The conditional gradient oracle of the paper (Algorithm 2)."""

@@ -1,0 +1,111 @@
+"""Autograd functions under the paper's oracle, and the paper's proximal subproblems."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problem.evaluator import Evaluator, Tangent
+from ...utils.arrays import Array
+from ..incumbent import Incumbent
+from ..ipp_lcg import Iterate, Until
+from ..lcg import lcg
+from ..monitor import Monitor
+from ..sqp.diagnosis import Diagnosis
+from ..sqp.space import GradientScales, Space
+from ..sqp.subproblems import near_kkt_residual
+from .oracle import ConditionalGradient, Tangents
+
+
+class TangentModel:
+    """Autograd rows as a `cgo.Model`, each with `curvatures * |x - centre| ** 2` added."""
+
+    def __init__(self, rows: Evaluator, space: Space, here: Tangent, tol: float) -> None:
+        self.rows, self.space, self.here, self.centre = rows, space, here, here.x
+        self.diagnosis, self.seen = Diagnosis(rows, tol, rows.affine), GradientScales(space, here)
+        self.curvatures: Array = np.zeros(len(here.values))
+        self.concavity: Array = np.zeros(len(here.values))
+        self.fault: str | None = None
+
+    def visit(self, x: Array) -> Tangent:
+        if np.array_equal(x, self.here.x):
+            return self.here
+        tangent = self.rows(x)
+        if tangent.fault is not None:
+            self.fault = tangent.fault
+            return tangent
+        distance = self.space.distance(self.here.x, x - self.here.x)
+        noise = np.add(
+            *(self.diagnosis.noise(own, self.seen.of(own)) for own in (self.here, tangent))
+        )
+        self.diagnosis.compare(self.here, tangent, distance, noise)
+        self.concavity = np.maximum(self.concavity, self.diagnosis.concavity)
+        self.seen.see(tangent, distance, moved=True)
+        self.here = tangent
+        return tangent
+
+    def linearise(self, point: Tensor, t: int) -> Tangents:
+        failed = self.visit(point.cpu().numpy()).fault is not None
+        here = self.here  # after a failure the last tangents are still valid
+        away = here.at - self.centre
+        values = here.values + self.curvatures * (away @ away)
+        slopes = here.slopes + 2 * np.outer(self.curvatures, away)
+        intercepts = values - slopes @ here.at - self.diagnosis.noise(here, self.seen.peak)
+        parts = values + 1e100 * failed, intercepts, slopes
+        return Tangents(*(torch.from_numpy(part).to(point.device) for part in parts))
+
+    def changes(self, point: Tensor) -> Tensor:
+        return torch.from_numpy(self.seen.typical(self.here.values)[None]).to(point.device)
+
+    def oracle(self) -> ConditionalGradient:
+        flat_domain = self.space.flat_domain
+        point = torch.from_numpy(self.here.x).to(flat_domain.device)
+        return ConditionalGradient(self, flat_domain.support, point, self.rows.ranks)
+
+
+class CGOSubproblems:
+    """As in the paper. A nonconvex constraint takes a proximal term of its own."""
+
+    def __init__(self, model: TangentModel, incumbent: Incumbent, monitor: Monitor) -> None:
+        self.model, self.incumbent, self.monitor = model, incumbent, monitor
+        self.multipliers, self._rounds, self._tol = incumbent.multipliers.copy(), 50.0, 1e-2
+
+    def first(self) -> Iterate:
+        return self._iterate()
+
+    def solve(self, curvature: float) -> Iterate:
+        model, monitor = self.model, self.monitor
+        centre = model.here
+        model.centre, model.curvatures = centre.x, np.maximum(model.concavity, model.curvatures / 4)
+        model.curvatures[0], model.concavity = curvature, np.zeros_like(model.concavity)
+        inner, end = (
+            Incumbent(self.incumbent.constraint_rows, self._tol),
+            monitor.iterations + self._rounds,
+        )
+        until = Until(monitor, lambda: monitor.iterations >= end)
+        lcg(model.oracle(), inner, until, self.multipliers)
+        self.multipliers = inner.multipliers
+        model.visit(inner.point[0].cpu().numpy())
+        if centre.values[0] - model.here.values[0] <= 3 * inner.tolerances[0, 0]:
+            if monitor.iterations >= end:
+                self._rounds *= 2
+            else:
+                self._tol = max(self._tol / 3, 0.01 * self.incumbent.tol)
+        return self._iterate()
+
+    def _iterate(self) -> Iterate:
+        model, multipliers, tol = self.model, self.multipliers[0], self.incumbent.tol
+        here, changes = model.here, model.seen.typical(model.here.values)
+        scales = np.maximum(
+            np.abs(here.values + self.incumbent.constraint_rows.offsets[0]), changes
+        )
+        # CGO's duals are averages, which are slow to forget a constraint that does not bind.
+        binding = here.values >= -10 * tol * scales
+        binding[0] = True
+        multipliers = multipliers * binding
+        residual = multipliers[1:] @ np.abs(here.values[1:])
+        residual += near_kkt_residual(model.space, here.x, multipliers @ here.slopes, scales[0])
+        converged = residual <= tol * scales[0] and (here.values <= tol * scales)[1:].all()
+        return Iterate(
+            here.point, here.values, changes, multipliers, residual, model.concavity[0],
+            bool(converged), False,
+        )  # fmt: skip

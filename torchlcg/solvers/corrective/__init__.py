@@ -1,0 +1,1 @@
+"""The default oracle for built-in functions: fully corrective conditional gradient."""

@@ -1,0 +1,101 @@
+"""Atoms that are the coordinates of a polytope: a simplex, a box or an L1 ball."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ...domains.base import Coordinates
+from ...ops import dense
+from ...ops.master_types import ActiveSet
+from ...problem.blocks import Blocks, DenseBlock, SparseBlock
+from ...utils.arrays import Array
+
+_ENTRANTS = 40  # a round may add this many, or double the free coordinates
+MOST_SLOTS = 2048  # past this a Newton step costs more than taking the coordinates in turns
+_IMAGE_ENTRIES = 2**27  # a gigabyte
+
+
+class CoordinateAtoms:
+    """Holds the free coordinates and a few entrants. `form`'s bounds may be batched."""
+
+    def __init__(self, blocks: Blocks, form: Coordinates, weights: Tensor, size: int) -> None:
+        self.blocks, self.form, self.weights, self.size = blocks, form, weights, size
+        batch, count = weights.shape
+        self._placed = cast(list[tuple[DenseBlock | SparseBlock, int]], blocks.placed)
+        self._entrywise = count == size  # every other form has a slack
+        self._rows = max(1, int(blocks.ranks.total(blocks.rows)))
+        self._most = min(count, MOST_SLOTS, max(128, _IMAGE_ENTRIES // (batch * self._rows)))
+        self.entrants = _ENTRANTS
+        slots = min(self._most, 128)
+        self._loaded = torch.full((batch, slots), -1, dtype=torch.int64, device=weights.device)
+        bounds = form.lower.reshape(-1, count), form.upper.reshape(-1, count)
+        images = weights.new_empty(batch, slots, blocks.rows)
+        self.active_set = ActiveSet(images, self._loaded.clone(), *bounds, form.member)
+        self._chosen = self._loaded
+        # The fused kernel takes the first matrix, if it is dense and no other rank adds to it.
+        first = self._placed[0][0]
+        fused = isinstance(first, DenseBlock) and blocks.ranks.alone
+        self._fused = cast(DenseBlock, first).matrix if fused else weights.new_empty(1, 0, size)
+        self._unfused = self._placed[fused:]
+
+    def point(self) -> Tensor:
+        if self._entrywise:
+            return self.weights.clone()
+        point = self.weights.new_zeros(len(self.weights), self.size)
+        return point.index_add_(1, self.form.column, self.weights * self.form.sign)
+
+    def image(self, point: Tensor) -> Tensor:
+        return self.blocks.apply(point)
+
+    def price(self, gradient: Tensor, running: Tensor) -> Tensor:
+        form, active_set, ranks = self.form, self.active_set, self.blocks.ranks
+        parts = [block.pull_back(gradient, start) for block, start in self._unfused]
+        if parts:
+            self.direction = ranks.sum(sum(parts[1:], parts[0]))
+        else:
+            self.direction = gradient.new_zeros(len(gradient), self.size)
+        self._chosen = self._loaded.clone()
+        figures = dense.price(
+            self._fused, gradient, 0, self.direction, self.weights, form.column, form.sign,
+            active_set.lower, active_set.upper, form.member, form.total, self._chosen, self.entrants, running,
+        )  # fmt: skip
+        self._chosen = ranks.first(self._chosen)
+        return figures
+
+    def take_up(self, figures: Array, entrants: int = 0) -> None:
+        free = int(figures[:, 1].max())
+        # Some answer has no more free coordinates than there are rows.
+        self.entrants = max(_ENTRANTS, min(free, self._rows // 2), entrants)
+        images, held, loaded = self.active_set.images, self._chosen, self._loaded
+        slots = held.shape[1]
+        # The next pricing needs room for these entrants, should all become free, and for its own.
+        if slots < min(self._most, free + 2 * self.entrants + 2):
+            more = min(self._most, free + 3 * self.entrants) - slots
+            held, loaded = (torch.nn.functional.pad(t, (0, more), value=-1) for t in (held, loaded))
+            grown = images.new_empty(len(images), slots + more, images.shape[2])
+            grown[:, :slots] = images
+            images = grown
+        for block, start in self._placed:
+            block.load(start, held, loaded, self.form, images)
+        self._loaded = held
+        self.active_set = ActiveSet(images, held, *self.active_set[2:])
+
+
+def weights_at(form: Coordinates, point: Tensor) -> Tensor:
+    """The (batch, coordinates) weights of points of the domain."""
+    weights = (point[:, form.column] * form.sign).clamp(form.lower, form.upper)
+    spare = (form.total - (weights * form.member).sum(1, keepdim=True)).clamp(min=0)
+    return weights + spare * (form.sign == 0)
+
+
+def sparse_weights(form: Coordinates, costs: Tensor, at_vertex: bool = False) -> Tensor:
+    """Weights near the origin, which spend the members' total on the columns of least cost."""
+    weights = form.lower if at_vertex else form.lower.clamp(min=0).minimum(form.upper)
+    weights = weights.expand(len(costs), -1)
+    order = (costs[:, form.column] * form.sign.abs() - (form.sign == 0).double()).argsort(1)
+    room = ((form.upper - weights) * form.member).gather(1, order)
+    left = form.total - (weights * form.member).sum(1, keepdim=True) - (room.cumsum(1) - room)
+    # Rounding in the running sum must not leave a speck in one more entry.
+    left = left * (left > 1e-15 * form.total)
+    return weights.scatter_add(1, order, torch.minimum(left, room))

@@ -1,0 +1,187 @@
+"""Solves convex problems of built-in functions."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ...domains.flat import FlatDomain
+from ...functions.base import Function
+from ...functions.builtin import of_term
+from ...functions.checks import sparse_matrix
+from ...functions.terms import SquaredHingeTerm
+from ...ops.master_types import Kind
+from ...problem.canonical import CanonicalForm
+from ...problem.constraint_rows import ConstraintRows
+from ...status import Status
+from ...utils.arrays import Array
+from ...utils.ranks import ALONE, Ranks
+from ..incumbent import Grade, Incumbent
+from ..lcg import lcg
+from ..monitor import Monitor
+from .adaptive_atoms import MOST_MOVING, AdaptiveAtoms
+from .coordinate_atoms import CoordinateAtoms, sparse_weights, weights_at
+from .oracle import Atoms, Corrective, rows_at
+from .point_atoms import PointAtoms
+from .screening import Screen
+
+_DENSEST_START = 256  # a denser start is worse than none: a Newton step would have to empty it
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where to begin. Whatever is missing, or does not fit the problem, is left to the solver."""
+
+    point: Tensor | None = None  # (batch, size), float64, in the domain
+    multipliers: Array | None = None  # (batch, rows)
+    state: dict[str, Tensor] = field(default_factory=dict)  # an earlier `Incumbent.state`
+
+
+def corrective_oracle(
+    canonical: CanonicalForm, flat_domain: FlatDomain, start: Start
+) -> Corrective:
+    """A batch needs a domain with coordinates."""
+    atoms: Atoms
+    form, point = flat_domain.coordinates, start.point
+    if form is None:
+        first = (
+            first_point(flat_domain, canonical.scale_estimate.costs()[0])
+            if point is None
+            else point[0]
+        )
+        atoms = PointAtoms(canonical.blocks, flat_domain, first)
+    else:
+        many = canonical.batch == 1 and len(form.column) > MOST_MOVING
+        kinds = canonical.table.terms[:, 0].tolist() if many else []
+        curved, kinked = Kind.HINGE in kinds, Kind.CVAR in kinds and Kind.HINGE not in kinds
+        weights = None if point is None else weights_at(form, point)
+        if weights is None or (start.multipliers is None and _too_dense(weights * form.member)):
+            # Without curvature the answer is near a vertex, and freeing is cheaper than fixing.
+            weights = sparse_weights(
+                form, canonical.scale_estimate.costs(), at_vertex=many and not curved
+            )
+        atoms = CoordinateAtoms(canonical.blocks, form, weights, flat_domain.size)
+        atoms = AdaptiveAtoms(atoms, flat_domain, kinked) if many else atoms
+    oracle = Corrective(
+        canonical.table,
+        canonical.constants,
+        atoms,
+        canonical.scale_estimate.near(flat_domain.reach),
+        canonical.ranks,
+    )
+    shares = start.state.get("shares")
+    fits = shares is not None and shares.shape == oracle.duals.centres.shape
+    if not canonical.ranks.total(float(not fits)):
+        oracle.resume(start.state["shares"])
+    return oracle
+
+
+def _too_dense(weights: Tensor) -> bool:
+    return (
+        weights.shape[1] > _DENSEST_START and int(weights.count_nonzero(1).max()) > _DENSEST_START
+    )
+
+
+def first_point(flat_domain: FlatDomain, direction: Tensor) -> Tensor:
+    """The point nearest the origin if that is cheap to find, or else a vertex."""
+    nearest = flat_domain.project(torch.zeros_like(direction))
+    return flat_domain.support(direction)[0] if nearest is None else nearest
+
+
+def solve_convex(
+    functions: Sequence[Function], flat_domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start,
+    ranks: Ranks = ALONE,
+) -> None:  # fmt: skip
+    """Minimise the first function under `incumbent.sides` on the others."""
+    with torch.no_grad():
+        canonical = CanonicalForm(functions, incumbent.constraint_rows, len(incumbent.bound), ranks)
+        if screen := Screen(canonical):
+            return _solve_screened(screen, flat_domain, incumbent, monitor, start)
+        oracle = corrective_oracle(canonical, flat_domain, start)
+        lcg(oracle, incumbent, monitor, start.multipliers)
+        incumbent.state["shares"] = oracle.shares()
+        point = incumbent.point.to(flat_domain.dtype).double()
+        confirm(incumbent, point, *oracle.evaluate(point))
+
+
+def _solve_screened(
+    screen: Screen, flat_domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
+) -> None:
+    """Solve minorants of the problem, each exact around the last one's answer, on few rows."""
+    canonical = screen.canonical
+    changes = canonical.scale_estimate.near(flat_domain.reach)
+
+    def judge(point: Tensor) -> Tensor:
+        point = point.to(flat_domain.dtype).double()
+        image = canonical.blocks.apply(point)
+        incumbent.offer(
+            point,
+            *rows_at(canonical.table, canonical.constants, image, changes(point), canonical.ranks),
+        )
+        return image[0]
+
+    point, multipliers, shares = start.point, start.multipliers, start.state.get("shares")
+    if point is None or multipliers is None:
+        pilot = Incumbent(incumbent.constraint_rows, tol=1e-2)
+        brief = Monitor(30, monitor.time_limit - monitor.seconds, ranks=canonical.ranks)
+        lcg(corrective_oracle(screen.sample(), flat_domain, Start()), pilot, brief)
+        if point is not None:
+            judge(point)
+        point, multipliers = pilot.point, None if pilot.conflict.any() else pilot.multipliers
+    if canonical.ranks.total(
+        float(shares is None or shares.shape != canonical.table.parameters[:, 0].shape)
+    ):
+        shares = torch.full_like(canonical.table.parameters[:, 0], 0.5)
+    image = judge(point)
+    monitor.follow(incumbent)
+    for attempt in itertools.count():
+        assert shares is not None
+        # The first minorant is seldom exact at its answer, so that is not worth finding closely.
+        inner = incumbent.sharing_proofs(incumbent.tol if attempt else max(incumbent.tol, 1e-4))
+        shorter = screen.around(image, int(point.count_nonzero()), grow=attempt > 3)
+        state = {"shares": screen.narrow(shares)}
+        oracle = corrective_oracle(shorter, flat_domain, Start(point, incumbent.multipliers, state))
+        lcg(oracle, inner, monitor, multipliers)
+        shares = incumbent.state["shares"] = screen.widen(oracle.shares(), oracle.duals.thresholds)
+        del oracle, shorter
+        point, multipliers = inner.point, incumbent.multipliers.copy()
+        image = judge(point)
+        grade = incumbent.grades()[0]
+        if grade == Grade.SOLVED or (
+            grade == Grade.NEARLY_SOLVED and (attempt > 1 or monitor.stop)
+        ):
+            incumbent.status[0] = Status.OPTIMAL
+        elif incumbent.conflict.any():
+            incumbent.status[0] = Status.INFEASIBLE
+        elif monitor.stop or (attempt > 3 and screen.is_whole()):
+            incumbent.status[0] = monitor.stop or Status.NUMERICAL_ERROR
+        else:
+            continue
+        return
+
+
+def confirm(incumbent: Incumbent, point: Tensor, values: Array, changes: Array) -> None:
+    """Judge the answer by its own values, as the user will get it: rounded to their dtype."""
+    incumbent.replace(point, values, changes)
+    for item in (incumbent.grades() > Grade.NEARLY_SOLVED).nonzero()[0].tolist():
+        if incumbent.status[item] == Status.OPTIMAL:
+            incumbent.status[item] = Status.NUMERICAL_ERROR
+
+
+def move_into(flat_domain: FlatDomain, point: Tensor) -> Tensor:
+    """The point of the domain nearest to a flat float64 `point`, or one close to that."""
+    nearest = flat_domain.project(point)
+    if nearest is not None:
+        return nearest
+    places = torch.arange(flat_domain.size, device=point.device).expand(2, -1)
+    identity = sparse_matrix(places, torch.ones_like(point), (flat_domain.size, flat_domain.size))
+    incumbent = Incumbent(ConstraintRows({}, []), tol=1e-12)
+    with torch.no_grad():
+        canonical = CanonicalForm(
+            [of_term(SquaredHingeTerm(identity, point, point, None))], incumbent.constraint_rows
+        )
+        start = Start(flat_domain.support(-point)[0][None])
+        lcg(corrective_oracle(canonical, flat_domain, start), incumbent, Monitor(max_iter=100))
+    return incumbent.point[0]

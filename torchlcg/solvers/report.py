@@ -1,0 +1,101 @@
+"""Turns a solver's incumbent into a Result."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..functions import Function
+from ..problem.arguments import Problem
+from ..result import PerConstraint, Result
+from ..status import Status
+from ..utils.arrays import Array, on_host
+from .incumbent import Incumbent
+from .monitor import Monitor
+
+_ADVICE = {
+    Status.OPTIMAL: "The gap and the violation are within tolerance.",
+    Status.STATIONARY: "A near-KKT point, which may be only a local answer; if the problem is "
+    "convex, convex=True proves a bound.",
+    Status.FEASIBLE: "Every constraint holds, but progress ended short of a near-KKT point, as is "
+    "usual at kinks; another start may do better.",
+    Status.UNMET: "No point that meets every constraint was found, which proves nothing; try "
+    "another start, or loosen a constraint.",
+    Status.TIME_LIMIT: "Time ran out; raise time_limit, or go on from here with warm_start.",
+    Status.ITERATION_LIMIT: "The rounds ran out; raise max_iter, or go on with warm_start.",
+    Status.STOPPED: "The callback stopped the solve; go on from here with warm_start.",
+    Status.NUMERICAL_ERROR: "Rounding stopped all progress; raise tol, use float64, or rescale.",
+}
+
+
+def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: str = "") -> Result:
+    constraint_rows, flat_domain = problem.constraint_rows, problem.flat_domain
+
+    def plain(figures: Iterable[Array]) -> list[float | Tensor]:
+        return [
+            torch.tensor(own, dtype=flat_domain.dtype, device=flat_domain.device)
+            if own.ndim
+            else float(own)
+            for own in figures
+        ]
+
+    def labelled(figures: list[float | Tensor]) -> PerConstraint:
+        return dict(zip(constraint_rows.keys, figures, strict=True)) if problem.named else figures
+
+    objective, bound, violation = incumbent.figures()
+    tolerances: dict[Any, float | Tensor] = {"objective": incumbent.tolerances.item(0)}
+    tolerances.update(
+        zip(
+            constraint_rows.keys,
+            plain(constraint_rows.largest(incumbent.tolerances[0])),
+            strict=True,
+        )
+    )
+    return Result(
+        x=problem.variable.export(incumbent.point[0]),
+        status=incumbent.status[0],
+        message=f"{note} {_message(incumbent)}".strip(),
+        objective=objective,
+        lower_bound=bound,
+        violation=violation,
+        constraints=labelled(plain(_values(problem, incumbent))),
+        multipliers=labelled(plain(constraint_rows.multipliers(incumbent.multipliers[0]))),
+        tolerances=tolerances,
+        iterations=monitor.iterations,
+        seconds=monitor.seconds,
+        history=list(monitor.history),
+        residual=float(incumbent.residual),
+        _state={**incumbent.state, "multipliers": torch.from_numpy(incumbent.multipliers.copy())},
+    )
+
+
+def _values(problem: Problem, incumbent: Incumbent) -> Iterator[Array]:
+    """An entry without a limit has no row, and so is not in the incumbent."""
+    starts = problem.constraint_rows.starts
+    for at, values in enumerate(problem.constraint_rows.values(incumbent.values[0]), 1):
+        function = problem.functions[at]
+        if np.isnan(values).any():
+            if problem.rows is not None and incumbent.point in problem.rows.outputs:
+                outputs = problem.rows.outputs[incumbent.point][starts[at - 1] : starts[at]]
+                values = outputs.reshape(values.shape)
+            elif isinstance(function, Function):
+                values = on_host(function(incumbent.point[0]))
+        yield values
+
+
+def _message(incumbent: Incumbent) -> str:
+    if incumbent.status[0] != Status.INFEASIBLE:
+        return _ADVICE[incumbent.status[0]]
+    names = conflict_names(incumbent, 0)
+    if len(names) == 1:
+        return f"No point of the domain meets {names[0]}; loosen it or widen the domain."
+    listed = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+    return f"No point of the domain meets these together: {listed}; loosen one or widen the domain."
+
+
+def conflict_names(incumbent: Incumbent, item: int) -> list[str]:
+    """The constraints that an item's proof of infeasibility uses."""
+    rows = np.flatnonzero(incumbent.conflict[item]).tolist()
+    return list(dict.fromkeys(map(incumbent.constraint_rows.name, rows)))

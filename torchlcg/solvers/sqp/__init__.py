@@ -1,0 +1,1 @@
+"""The engine for callables: sequential quadratic programming, with cuts at kinks."""

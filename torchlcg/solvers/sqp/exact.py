@@ -1,0 +1,166 @@
+"""A model that keeps the convex built-in functions whole, for problems that have a CVaR."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...functions import Constraint, Function
+from ...functions.builtin import of_term
+from ...functions.checks import sparse_matrix
+from ...functions.terms import CVaRTerm, SquaredHingeTerm
+from ...problem.canonical import CanonicalForm
+from ...problem.constraint_rows import ConstraintRows
+from ...problem.evaluator import Evaluator, Tangent
+from ...status import Status
+from ...utils.arrays import Array
+from ..corrective.driver import Start, corrective_oracle
+from ..incumbent import Incumbent
+from ..lcg import lcg
+from ..monitor import Monitor
+from .curvature import DenseCurvature
+from .model import LocalModel, ModelRequest, ModelSolution
+from .program import Program
+from .space import Space
+
+_LOOSEST, _TIGHTEST, _ROUNDS = 1e-4, 1e-9, 40  # a model's tolerance, and its rounds
+
+
+def has_cvar(rows: Evaluator) -> bool:
+    return any(isinstance(p, CVaRTerm) for f in _whole(rows).values() for _, p in f.terms)
+
+
+def _whole(rows: Evaluator) -> dict[int, Function]:
+    """By row, the convex built-ins that are not affine, in float64."""
+    found = {}
+    for row, owner in enumerate(rows.owners.tolist()):
+        own = rows.functions[owner]
+        if isinstance(own, Function) and own.terms and own.convex:
+            parts = tuple((f, replace(p, matrix=p.matrix.double())) for f, p in own.terms)
+            found[row] = Function(own.linear, parts, own.constant)
+    return found
+
+
+class ExactModel(LocalModel):
+    """The model is then itself a built-in problem, which LCG solves on the corrective oracle."""
+
+    def __init__(self, rows: Evaluator, space: Space, convex: bool) -> None:
+        super().__init__(rows, space, convex)
+        self.ranks, self.whole = rows.ranks, _whole(rows)
+        self.exact[list(self.whole)] = True
+        self._start, self._tol, self._rounds = Start(), _LOOSEST, 0
+        self._conflict: tuple[Array, float] | None = None
+
+    def solve(self, here: Tangent, request: ModelRequest) -> ModelSolution:
+        program, true, noise = self._program(here, request)
+        shifts = request.values - here.values
+        model, order = self._minimise(program, shifts, self._quadratic_term(program), self._tol)
+        scale = model.tolerances[0, 0] / self._tol
+        relaxation = program._replace(levels=true - noise), request.accuracy / scale
+        rows, self._conflict = program.rows[order], None
+        proven = model.status[0] == Status.INFEASIBLE
+        if proven or model.excess[0] > max(
+            1, 1e-6 / self._tol
+        ):  # only the plain model has a least bad step
+            solution = super().solve(here, request)
+            if proven and self.convex:
+                self._prove(*relaxation)
+            return solution
+        self._start = Start(model.point, model.multipliers, model.state)
+        step = model.point[0].cpu().numpy() - here.x
+        pushed = self._times(step) + request.prox * step
+        duals = np.zeros(len(program.rows))
+        duals[order] = model.multipliers[0]
+        cuts = program.levels + program.slopes @ step
+        cuts[order[self.exact[rows]]] = model.values[0, self.exact[rows]]
+        if self.exact[0]:
+            cuts[0] -= pushed @ step / 2
+        elif (own := program.rows == 0).sum() > 1:
+            binding = own & (cuts >= cuts[own].max() - request.accuracy)
+            duals[own] = binding[own] / binding.sum()
+        reached = self._take(program, duals, cuts)
+        promised = here.values[0] - reached[0]
+        needed = abs(promised) / scale
+        coarse = self._tol > max(_TIGHTEST, 0.03 * needed)
+        self._tol = min(_LOOSEST, max(_TIGHTEST, 1e-3 * needed))
+        if coarse:  # the step may be all error
+            return self.solve(here, request)
+        near = abs(promised) < 1e3 * request.accuracy or (self.convex and self._rounds % 8 == 0)
+        self._rounds += 1
+        lower = self._prove(*relaxation) if near else -math.inf
+        slack = abs(promised - pushed @ step)
+        gap = abs(here.values[0] - lower)
+        return ModelSolution(step, self.multipliers, reached, lower, gap, min(slack, gap), -pushed)
+
+    def conflict(self) -> tuple[Array, float] | None:
+        return self._conflict or super().conflict()
+
+    def _prove(self, program: Program, tol: float) -> float:
+        """Without the quadratic term the model is a relaxation, and so its bound holds."""
+        model, order = self._minimise(program, np.zeros(len(self.exact)), None, tol)
+        if model.status[0] == Status.INFEASIBLE:
+            duals = np.bincount(program.rows[order], model.conflict[0], len(self.exact))
+            self._conflict = duals, np.finfo(float).tiny
+        return model.bound.item()
+
+    def _times(self, step: Array) -> Array:
+        dense = isinstance(self.curvature, DenseCurvature)
+        return self.curvature.times(step) if dense else self.curvature.base * step
+
+    def _quadratic_term(self, program: Program) -> Function:
+        """`d @ B @ d / 2` as a sum of squares. Of a limited memory, only the scale is kept."""
+        size = self.space.size
+        if isinstance(self.curvature, DenseCurvature):
+            matrix = self.curvature.matrix + program.prox * np.eye(size)
+            root = self._tensor(np.linalg.cholesky(matrix + 1e-13 * np.diag(matrix.diagonal())).T)
+        else:
+            places = torch.arange(size, device=self.space.flat_domain.device).expand(2, -1)
+            entries = self._tensor(np.full(size, math.sqrt(self.curvature.base + program.prox)))
+            root = sparse_matrix(places, entries, (size, size))
+        centre = root @ self._tensor(program.x)
+        return of_term(SquaredHingeTerm(root, centre, centre, None)) * (size / 2)
+
+    def _minimise(
+        self, program: Program, shifts: Array, quadratic: Function | None, tol: float
+    ) -> tuple[Incumbent, Array]:
+        """Also returns the cut that each of the incumbent's rows stands for."""
+        rows, offsets = program.rows, self.constraint_rows.offsets[0]
+        intercepts = program.levels - program.slopes @ program.x
+
+        def affine(chosen: Array) -> tuple[Tensor, Tensor]:
+            return self._tensor(program.slopes[chosen]), self._tensor(intercepts[chosen])
+
+        slopes, constants = affine(rows == 0)
+        if 0 in self.whole:
+            objective = self.whole[0]
+        elif len(slopes) == 1:
+            objective = Function(slopes[0], constant=constants[0])
+        else:  # so thin a tail is the maximum
+            objective = of_term(CVaRTerm(slopes, 1e-9, constants, None))
+        whole = [row for row in self.whole if row]
+        limits = [Constraint(self.whole[row] + (shifts - offsets)[row], upper=0) for row in whole]
+        if len(linear := np.flatnonzero((rows > 0) & ~self.exact[rows])):
+            slopes, constants = affine(linear)
+            limits.append(Constraint(Function(slopes, (), constants, len(linear)), upper=0))
+        functions: list[Any] = [
+            objective if quadratic is None else objective + quadratic,
+            *(c.fn for c in limits),
+        ]
+        constraint_rows = ConstraintRows(
+            dict(enumerate(limits)), [own.outputs for own in functions[1:]]
+        )
+        incumbent, start = Incumbent(constraint_rows, tol), self._start
+        if start.multipliers is not None and start.multipliers.shape != incumbent.multipliers.shape:
+            start = replace(start, multipliers=None)
+        oracle = corrective_oracle(
+            CanonicalForm(functions, constraint_rows, 1, self.ranks), self.space.flat_domain, start
+        )
+        lcg(oracle, incumbent, Monitor(_ROUNDS, ranks=self.ranks), start.multipliers)
+        incumbent.state["shares"] = oracle.shares()
+        return incumbent, np.array([0, *whole, *linear], dtype=np.int64)
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.space.flat_domain.device)

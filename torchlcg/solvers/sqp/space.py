@@ -1,0 +1,124 @@
+"""The domain on host arrays, and the sizes of things near a point."""
+
+import math
+
+import numpy as np
+import torch
+
+from ...domains import Domain, L2Ball, Product
+from ...domains.flat import FlatDomain
+from ...problem.evaluator import Evaluator, Tangent
+from ...utils.arrays import Array
+
+NEAR = 0.03  # a distance, as a share of each entry's size
+
+
+class Space:
+    def __init__(self, flat_domain: FlatDomain) -> None:
+        self.flat_domain, self.size = flat_domain, flat_domain.size
+        self.box: tuple[Array, Array] | None = None
+        form = flat_domain.coordinates
+        widths = np.full(self.size, flat_domain.reach)
+        if form is not None and len(form.lower) == self.size:
+            lower, upper = form.lower.cpu().numpy(), form.upper.cpu().numpy()
+            widths = upper - lower
+            self.box = None if form.member.any() else (lower, upper)
+        self.radius = _ball_radius(flat_domain.domain)
+        self._random = np.random.default_rng(0)
+        # The size of an entry that is near zero. In a thin set, not all entries can be large.
+        self.unit = np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
+        if self.box is None:
+            ends = [self.support(side * np.linspace(1, 2, self.size))[0] for side in (1, -1)]
+            longest = max(math.sqrt(end @ end / self.size) for end in ends)
+            self.unit = np.minimum(self.unit, 3 * longest or 1.0)
+
+    def support(self, direction: Array) -> tuple[Array, float]:
+        """A vertex, and a number that is at most the least of `direction @ x`."""
+        if self.box is not None:
+            vertex = np.where(direction < 0, self.box[1], self.box[0])
+            return vertex, float(direction @ vertex)
+        found, least = self.flat_domain.support(
+            torch.from_numpy(direction).to(self.flat_domain.device)
+        )
+        return found.cpu().numpy(), least.item()
+
+    def project(self, x: Array) -> Array | None:
+        if self.box is not None:
+            return np.minimum(np.maximum(x, self.box[0]), self.box[1])
+        if self.radius is not None:
+            return x * (self.radius / max(self.radius, math.sqrt(x @ x)))
+        nearest = self.flat_domain.project(torch.from_numpy(x).to(self.flat_domain.device))
+        return None if nearest is None else nearest.cpu().numpy()
+
+    def sizes(self, x: Array) -> Array:
+        return np.abs(x) + 0.1 * self.unit
+
+    def distance(self, x: Array, step: Array) -> float:
+        return float((np.abs(step) / self.sizes(x)).max())
+
+    def inner_point(self) -> Array:
+        """A random point, away from the boundary where the set allows."""
+        if self.box is not None:
+            return self._random.uniform(*self.box)
+        directions = self._random.standard_normal((4, self.size))
+        points = [self.support(side * own)[0] for own in directions for side in (1, -1)]
+        if (central := self.project(np.zeros(self.size))) is not None:
+            points.append(central)
+        return self._random.dirichlet(np.full(len(points), 4.0)) @ np.stack(points)
+
+    def towards_inside(self, x: Array, distance: float) -> Array:
+        step = self.inner_point() - x
+        if self.box is not None:
+            reach = distance * self.sizes(x)
+            return x + np.clip(step, -reach, reach)
+        return x + step * (distance / max(self.distance(x, step), distance))
+
+
+def _ball_radius(domain: Domain) -> float | None:
+    if isinstance(domain, Product) and len(domain.parts) == 1:
+        return _ball_radius(domain.parts[0][0])
+    return domain.radius if type(domain) is L2Ball else None
+
+
+def first_tangent(rows: Evaluator, space: Space, x: Array) -> Tangent:
+    """At `x`, or further inside if a function fails there, as a logarithm does at a bound."""
+    first = rows(x)
+    if first.fault is None:
+        return first
+    for distance in (0.01, 0.3, 1.0, 3.0, 10.0, 10.0, 100.0, 1e4):
+        if (tangent := rows(space.towards_inside(x, distance))).fault is None:
+            return tangent
+    raise ValueError(f"{first.fault} at the start and around it; check it, or give another x0")
+
+
+class GradientScales:
+    """How much each row typically changes: the largest gradient seen near the current point.
+
+    Far points say nothing, since a function may be 1e40 in a corner of its box.
+    """
+
+    def __init__(self, space: Space, here: Tangent) -> None:
+        self.space = space
+        self.peak = self.own = self.of(here)
+        self._travelled = np.zeros_like(self.peak)  # since each peak was seen
+
+    def of(self, tangent: Tangent) -> Array:
+        scaled = tangent.slopes * self.space.sizes(tangent.x)
+        return np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
+
+    def see(self, tangent: Tangent, distance: float, moved: bool) -> None:
+        """Take in a tangent at this distance, which is the new current point if `moved`."""
+        if not moved and distance > NEAR:
+            return
+        own = self.of(tangent)
+        self.own = own if moved else self.own
+        self._travelled += distance * moved
+        newer = (own >= self.peak) | (self._travelled > NEAR)
+        self.peak = np.where(newer, own, self.peak)
+        self._travelled[newer] = 0
+
+    def typical(self, values: Array) -> Array:
+        """Positive, also for a row that is flat here."""
+        if self.peak.all():
+            return self.peak
+        return np.where(self.peak > 0, self.peak, np.where(values != 0, np.abs(values), 1.0))

@@ -1,0 +1,198 @@
+"""The current point of a quasi-Newton solve, and all that has been learnt around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...problem.evaluator import Evaluator, Tangent
+from ...utils.arrays import Array
+from .diagnosis import Diagnosis
+from .model import LocalModel, ModelRequest, ModelSolution
+from .penalty import Penalty
+from .space import NEAR, GradientScales, Space
+
+_FLAT = 2.0**-60  # a power of two, so that scaling back is exact
+
+
+class Trial(NamedTuple):
+    tangent: Tangent
+    distance: float  # from the current point
+    noise: Array
+    rise: float  # of the merit
+
+
+class Promise(NamedTuple):
+    decrease: float  # of the merit, according to the model
+    noise: float
+
+
+class SQPState:
+    """With `curvature` set, the objective has the term `curvature * |x - here| ** 2`."""
+
+    here: Tangent
+    solution: ModelSolution
+
+    def __init__(self, rows: Evaluator, space: Space, tol: float, model: LocalModel) -> None:
+        self.rows, self.space, self.tol, self.model = rows, space, tol, model
+        self.curvature = 0.0
+        self.concavity = 0.0  # the Lagrangian's, along the last step
+        self.fault: str | None = None  # what was stepped back from, since the last progress
+        self.steps = 0
+
+    def restart(self, here: Tangent) -> None:
+        self.here, self.changes = here, GradientScales(self.space, here)
+        self.diagnosis = Diagnosis(self.rows, self.tol, self.model.exact)
+        self.penalty = Penalty(len(here.values))
+        self.model.restart(here)
+        self.reach = 2.0  # the longest step to try, against the size of each entry
+        self._lenient = False
+        self._measure()
+        self._largest_size = self._size()
+        if not self.changes.peak[0]:
+            self._probe()
+        self.forget()
+        self.resolve()
+
+    @property
+    def kinked(self) -> bool:
+        return bool(self.diagnosis.kinked.any())
+
+    @property
+    def nonsmooth_nonconvex(self) -> bool:
+        """Neither smooth nor convex, as a ReLU network is."""
+        return self.diagnosis.nonconvex is not None and self.kinked
+
+    @property
+    def feasible(self) -> bool:
+        return bool((self.here.values <= self.tolerances)[1:].all())
+
+    def resolve(self) -> None:
+        self.penalty.prepare(self.scales, self.model.multipliers)
+        self._margins = self._choose_margins()
+        self.solution = self.solve(self.here.values)
+        self.penalty.update(self.solution.multipliers)
+
+    def solve(self, values: Array) -> ModelSolution:
+        """The model, as if the rows had these values here."""
+        return self._solve(values + self._margins, 2 * self.curvature)
+
+    def flat_solution(self) -> ModelSolution:
+        """Curvature that is steep across the kinks hides what the cuts alone can prove."""
+        model, multipliers, duals = self.model, self.model.multipliers, self.model.cuts.duals.copy()
+        prox = self.tolerances[0] / (self.space.flat_domain.reach**2 * self.space.size + 1e-100)
+        model.curvature.scale(_FLAT)
+        solution = self._solve(self.here.values, prox)
+        model.curvature.scale(1 / _FLAT)
+        model.multipliers = multipliers
+        model.cuts.weigh(duals)
+        return solution
+
+    def _solve(self, values: Array, prox: float) -> ModelSolution:
+        request = ModelRequest(
+            values, self.noise, self.scales, self.penalty.caps, prox, 0.03 * self.tolerances[0]
+        )
+        return self.model.solve(self.here, request)
+
+    def _choose_margins(self) -> Array:
+        """Near the answer, aim just inside the inequalities, so that they truly hold."""
+        if self.penalty.binding or not self.steps or self.solution.gap > 1e3 * self.tolerances[0]:
+            return np.zeros_like(self.tolerances)
+        margins = 0.03 * self.tolerances * self.rows.roomy
+        cost = self.model.multipliers @ margins
+        return margins * min(1.0, 0.1 * self.tolerances[0] / (cost + 1e-300))
+
+    def promise(self) -> Promise:
+        penalty, values = self.penalty, self.here.values
+        near = values > -self.tolerances
+        near[0] = True
+        noise = (penalty.weights * near) @ self.noise + self.solution.multipliers @ self._margins
+        decrease = penalty.merit(values) - penalty.merit(self.solution.reached)
+        return Promise(max(0.0, decrease), float(noise + 1e-4 * self.tolerances[0]))
+
+    def look(self, x: Array) -> Trial | None:
+        """Evaluate at a point. `None` if a function fails there."""
+        here, tangent = self.here, self.rows(x)
+        if tangent.fault is not None:
+            self.fault = tangent.fault
+            return None
+        distance = self.space.distance(here.x, x - here.x)
+        noise = self.diagnosis.noise(tangent, self.changes.of(tangent))
+        self.diagnosis.compare(here, tangent, distance, self.noise + noise)
+        rise = self.penalty.merit(tangent.values) - self.penalty.merit(here.values)
+        return Trial(tangent, distance, noise, rise)
+
+    def learn(self, trial: Trial) -> float:
+        """Update the curvature. Returns how concave the Lagrangian is along the step."""
+        step = trial.tangent.at - self.here.at
+        weights = self.solution.multipliers * ~self.model.exact
+        turn = weights @ trial.tangent.slopes - weights @ self.here.slopes
+        if turn @ step < 0 and self.space.flat_domain.coordinates is None:
+            # The set's own curvature may outweigh this, and damped pairs would only be noise.
+            self.model.curvature.scale(0.5)
+            return 0.0
+        self.model.curvature.update(step, turn)
+        return max(0.0, -(turn @ step) / (step @ step + 1e-300))
+
+    def accept(self, trial: Trial) -> None:
+        self._keep_cuts(self.here, self.noise, 0.0)
+        self.model.cuts.move(trial.tangent.x, trial.distance)
+        self.changes.see(trial.tangent, trial.distance, moved=True)
+        self.here, self.steps = trial.tangent, self.steps + 1
+        self._measure()
+
+    def reject(self, trial: Trial) -> None:
+        self.changes.see(trial.tangent, trial.distance, moved=False)
+        self._keep_cuts(trial.tangent, trial.noise, trial.distance)
+        self._measure()
+
+    def review(self, probe: bool) -> None:
+        """Renew whatever was measured where the functions were on quite another scale."""
+        if probe or self._size() < 1e-4 * self._largest_size:
+            self._probe()
+        self._largest_size = max(self._largest_size, self._size())
+        if self._force() < 1e-6 * self._first_force and not self.kinked:
+            self.forget()
+
+    def forget(self) -> None:
+        sizes = np.maximum(np.abs(self.here.x), self.space.unit)
+        self._first_force = self._force()
+        pull = float(np.linalg.norm(self.here.slopes[0] * sizes))
+        self.model.curvature.reset(sizes, max(pull, self.scales[0]))
+
+    def _probe(self) -> None:
+        """A gradient that vanishes says nothing of the scale, so look a little to one side."""
+        fault = self.fault
+        if trial := self.look(self.space.towards_inside(self.here.x, 0.9 * NEAR)):
+            self.reject(trial)
+        self.fault, self._largest_size = fault, self._size()
+
+    def _size(self) -> float:
+        return max(abs(self.here.values[0]), self.changes.peak[0])
+
+    def _force(self) -> float:
+        return float(self.model.multipliers @ self.changes.typical(self.here.values))
+
+    def _measure(self) -> None:
+        values, peak = self.here.values, self.changes.peak
+        self.typical = self.changes.typical(values)
+        self.scales = np.maximum(self.typical, np.abs(values))
+        self.scales[0] = self.typical[0]
+        self.noise = self.diagnosis.noise(self.here, peak)
+        # Steep walls beside a valley must not excuse a gap along it. So nearby gradients count
+        # only for an objective that has all but vanished, or once nothing more can be gained.
+        if peak[0] and abs(values[0]) > self.tol**2 * peak[0] and not self._lenient:
+            least = min(peak[0], 4 * self.noise[0] / self.tol)
+            self.typical = np.concatenate([[max(self.changes.own[0], least)], self.typical[1:]])
+        sizes = np.abs(values + self.rows.constraint_rows.offsets[0])
+        self.tolerances = self.tol * np.maximum(sizes, self.typical)
+
+    def relent(self) -> None:
+        self._lenient = True
+        self._measure()
+
+    def _keep_cuts(self, tangent: Tangent, noise: Array, distance: float) -> None:
+        if len(kinked := self.diagnosis.kinked.nonzero()[0]):
+            duals = self.model.newest_duals()[kinked] * (tangent is self.here)
+            if self.nonsmooth_nonconvex:  # only the nearest cuts can be trusted
+                self.model.cuts.most = min(self.model.cuts.most, 30)
+            self.model.cuts.add(tangent, kinked, noise, distance, duals)
