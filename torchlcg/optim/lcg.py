@@ -1,4 +1,4 @@
-"""The optimizer: torch's interface around the level and the walks."""
+"""The optimizer: torch's interface around the multipliers and the projected steps."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,10 +12,10 @@ from ..domains import Domain
 from ..domains.parameters import parameter_domain
 from ..utils.arrays import as_number, as_tensor, require_finite
 from ..utils.ranks import Ranks
-from .batch import Batch
 from .data_parallel import call_and_join
+from .evaluation import Evaluation
 from .levels import Levels
-from .walk import Walk
+from .projected_gradient import Iterate
 
 STATE_VERSION = 1
 
@@ -23,10 +23,10 @@ STATE_VERSION = 1
 class LCG(torch.optim.Optimizer):
     """Minimise a loss under constraints on mini-batches, with the parameters in a compact set.
 
-    A stochastic form of the level method: each step descends on a weighted sum of
-    `loss - level` and the constraints, shifts weight to the largest of them, and moves the
-    level to where the sum is zero. The paper has no theory for mini-batches, so there is no
-    guarantee and no certificate: check the constraints on all the data afterwards.
+    The engine is projected gradient with momentum, not the paper's LCG: each step descends on
+    a weighted sum of `loss - level` and the constraints, shifts weight to the largest of them,
+    and moves the level to where the sum is zero. The paper has no theory for mini-batches, so
+    there is no certificate: check the constraints on all the data afterwards.
 
     Args:
         params: Parameters, named parameters, or groups, each of which may have its own
@@ -36,6 +36,14 @@ class LCG(torch.optim.Optimizer):
         lr: A factor on the step length, which is otherwise found automatically.
         group: A `torch.distributed` group over which values and gradients are averaged. With
             `None`, that of a `DistributedDataParallel` which the closure runs, if any.
+
+    Raises:
+        TypeError: If `params` is a module, or a parameter is not float32 or float64.
+        ValueError: If a group has no domain, `lr` is negative, or nothing is trainable.
+
+    Example:
+        >>> optimizer = LCG(model.parameters(), L2Ball(10))
+        >>> optimizer.step(lambda: (loss(model), {"size": size(model) - 1}))
     """
 
     state: Any  # keyed by name, not by parameter: a group moves as one vector
@@ -46,7 +54,7 @@ class LCG(torch.optim.Optimizer):
         domain: Domain | Mapping[str, Domain] | None = None,
         *,
         lr: float = 1.0,
-        group: Any = None,
+        group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
         if isinstance(params, torch.nn.Module):
             raise TypeError("params is a module: pass model.named_parameters()")
@@ -81,8 +89,7 @@ class LCG(torch.optim.Optimizer):
         """Estimates, one for each constraint entry in order; `None` before any step."""
         if "levels" not in self.state:
             return None
-        weights = self.state["levels"]["mean_weights"]
-        return weights[1:] / weights[0]
+        return self.state["levels"]["mean_weights"][1:] / self.state["levels"]["mean_weights"][0]
 
     def _block(self, at: int) -> "_Block | None":
         group = self.param_groups[at]
@@ -112,20 +119,20 @@ class LCG(torch.optim.Optimizer):
             raise ValueError("there are no trainable parameters: none has requires_grad=True")
         return blocks
 
-    def _walk(self, block: "_Block", held: Tensor) -> Walk:
-        """The block's walk, started anew if the parameters changed since the last step."""
+    def _iterate(self, block: "_Block", held: Tensor) -> Iterate:
+        """The block's iterate, started anew if the parameters changed since the last step."""
         saved = self.state.get(block.key)
-        walk = None
+        iterate = None
         if saved is not None and saved["positions"] == block.positions:
-            walk = Walk(**_moved(saved["walk"], held.device, held.dtype))
-            if torch.equal(walk.average, held):
-                return walk
+            iterate = Iterate(**_moved(saved["walk"], held.device, held.dtype))
+            if torch.equal(iterate.average, held):
+                return iterate
         for name, parameter in block.parameters.items():
             require_finite(parameter, f"parameter {name!r}")
-        return Walk.start(block.domain, self._ranks.first(held.clone()))
+        return Iterate.start(block.domain, self._ranks.first(held.clone()))
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Callable[[], object] | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the batch's loss. After an error, nothing has changed.
 
         `closure()` runs the model and returns `(loss, constraints)`, or the loss alone; it does
@@ -135,33 +142,33 @@ class LCG(torch.optim.Optimizer):
         if not callable(closure):
             raise TypeError("step needs a closure that returns (loss, constraints)")
         blocks = self._blocks()
-        parameters = [parameter for block in blocks for parameter in block.parameters.values()]
+        parameters = [each for block in blocks for each in block.parameters.values()]
         held = [block.read() for block in blocks]
-        walks = [self._walk(*pair) for pair in zip(blocks, held, strict=True)]
+        iterates = [self._iterate(*pair) for pair in zip(blocks, held, strict=True)]
         try:
-            for block, walk in zip(blocks, walks, strict=True):
-                block.write(walk.point)
+            for block, iterate in zip(blocks, iterates, strict=True):
+                block.write(iterate.point)
             with torch.enable_grad():
                 returned, self._ranks = call_and_join(closure, parameters, self._ranks)
-                batch = Batch(returned, parameters, self._ranks)
+                batch = Evaluation(returned, parameters, self._ranks)
             levels = self._levels(batch)
             gradients = batch.gradient(levels.weights()).split([len(each) for each in held])
-            walks = [
-                walk.after(block.domain, gradient.to(walk.point), float(block.group["lr"]))
-                for block, walk, gradient in zip(blocks, walks, gradients, strict=True)
+            iterates = [
+                iterate.after(block.domain, gradient.to(iterate.point), float(block.group["lr"]))
+                for block, iterate, gradient in zip(blocks, iterates, gradients, strict=True)
             ]
             levels = levels.after(batch.values)
-            held = [walk.average for walk in walks]
+            held = [iterate.average for iterate in iterates]
         finally:
             for block, vector in zip(blocks, held, strict=True):
                 block.write(vector)
         self.state["levels"] = vars(levels)
-        for block, walk in zip(blocks, walks, strict=True):
-            walk = replace(walk, average=block.read())  # as rounded to each parameter's dtype
-            self.state[block.key] = {"positions": block.positions, "walk": vars(walk)}
+        for block, iterate in zip(blocks, iterates, strict=True):
+            iterate = replace(iterate, average=block.read())  # as rounded to each parameter's dtype
+            self.state[block.key] = {"positions": block.positions, "walk": vars(iterate)}
         return batch.loss.detach()
 
-    def _levels(self, batch: Batch) -> Levels:
+    def _levels(self, batch: Evaluation) -> Levels:
         batch.require_gradient_paths()
         if "levels" in self.state:
             levels = Levels(**self.state["levels"])
@@ -172,7 +179,7 @@ class LCG(torch.optim.Optimizer):
                 "the closure must return the same constraints on every batch, but their names "
                 f"and sizes went from {dict(levels.layout[1:])} to {dict(batch.layout[1:])}"
             )
-        return levels.with_slopes(batch.slopes()) if levels.wants_slopes() else levels
+        return levels.with_slopes(batch.gradient_norms()) if levels.wants_slopes() else levels
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, safe for `weights_only`. The domains are not included."""
@@ -194,9 +201,8 @@ class LCG(torch.optim.Optimizer):
         if len(state_dict["param_groups"]) != len(self.param_groups):
             raise ValueError("state_dict has a different number of parameter groups")
         state, groups = dict(state_dict["state"]), []
-        for at, (saved, own) in enumerate(
-            zip(state_dict["param_groups"], self.param_groups, strict=True)
-        ):
+        pairs = zip(state_dict["param_groups"], self.param_groups, strict=True)
+        for at, (saved, own) in enumerate(pairs):
             _require_same_size(state.get(f"group {at}"), own["params"], at)
             saved = {key: value for key, value in saved.items() if key != "param_names"}
             groups.append({**saved, "domain": own["domain"]})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .walk import averaging_share
+from .projected_gradient import averaging_share
 
 _PULL = 0.05  # a constraint's pull at a centre of one, as a share of the loss's
 _CENTRE_RATE = 0.4  # falls with the root of the step count

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..utils.ranks import Ranks
 
 
-class Batch:
+class Evaluation:
     """The loss and the constraints as one vector, averaged over the ranks."""
 
     def __init__(self, returned: Any, parameters: Sequence[Tensor], ranks: Ranks) -> None:
@@ -86,17 +86,17 @@ class Batch:
                     return name
         return "the loss or a constraint"
 
-    def slopes(self) -> Tensor:
+    def gradient_norms(self) -> Tensor:
         """Each function's gradient norm, found one at a time so that no Jacobian is held."""
         slopes = torch.zeros_like(self.values)
         for at in range(len(slopes)):
             weights = torch.zeros_like(slopes)
             weights[at] = 1
-            slopes[at] = length(self.gradient(weights))
+            slopes[at] = norm(self.gradient(weights))
         return slopes
 
 
-def length(vector: Tensor) -> float:
+def norm(vector: Tensor) -> float:
     return torch.linalg.vector_norm(vector, dtype=torch.float64).item()
 
 
