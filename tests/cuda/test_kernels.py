@@ -6,8 +6,7 @@ These run on each real device, and test_emulation.py runs them again on the emul
 import pytest
 import torch
 
-from torchlcg.ops import aperture, dense, dose_lines, master, newton
-from torchlcg.ops.dose import DoseMatrix
+from torchlcg.ops import dense, master, newton
 from torchlcg.ops.library import KERNELS
 from torchlcg.ops.master_types import Kind
 
@@ -40,29 +39,6 @@ def assert_agree(operator, reference, arguments, device, tolerance=1e-10):
 
 def sparse_randn(*shape, share):
     return torch.randn(shape) * (torch.rand(shape) < share)
-
-
-@pytest.mark.parametrize("shape", [(0, 5), (5, 0), (33, 47), (3, 1500), (700, 19)], ids=str)
-def test_dose_products(shape, device, dtype):
-    matrix = sparse_randn(*shape, share=torch.rand(shape[0], 1) * 1.4 - 0.2).float()
-    lines = DoseMatrix(matrix.to_sparse_csr()).by_row
-    vectors, weights = (sparse_randn(2, size, share=0.7).to(dtype) for size in shape[::-1])
-    tolerance = 1000 * torch.finfo(dtype).eps
-    for wanted in (None, weights[0] > 0):
-        arguments = *lines, vectors, wanted
-        assert_agree(dose_lines.dose_dot, dose_lines.dot_reference, arguments, device, tolerance)
-    arguments = *lines, weights, shape[1]
-    assert_agree(dose_lines.dose_sum, dose_lines.sum_reference, arguments, device, tolerance)
-
-
-@pytest.mark.parametrize("grid", [(0, 0, 0), (2, 37, 5), (800, 1, 2)], ids=str)
-def test_best_apertures_break_ties_alike(grid, device, dtype):
-    cells = aperture.beamlet_cells(*(torch.rand(grid) < 0.8).nonzero().T)
-    dose = DoseMatrix((torch.rand(70, int((cells >= 0).sum())) < 0.05).float().to_sparse_csr())
-    gradient, allowed = torch.randint(-1, 2, (70,)).to(dtype), torch.arange(len(cells)) != 1
-    arguments = *dose.by_row, *dose.by_column, gradient, cells, allowed
-    pair = aperture.best_apertures_operator, aperture.best_apertures_reference
-    assert_agree(*pair, arguments, device, tolerance=0)
 
 
 @pytest.mark.parametrize("shared", [False, True], ids=["own", "shared"])

@@ -62,7 +62,7 @@ def _unidentified_record() -> Dataset:
 
 def _add_geometry(record: Dataset, grid: Grid) -> None:
     dz, dy, dx = map(format_number_as_ds, grid.spacing)
-    record.NumberOfFrames, record.Evaluator, record.Columns = grid.shape
+    record.NumberOfFrames, record.Rows, record.Columns = grid.shape
     record.PixelSpacing, record.SliceThickness = [dy, dx], dz
     record.ImagePositionPatient = [format_number_as_ds(mm) for mm in grid.origin[::-1]]
     record.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]

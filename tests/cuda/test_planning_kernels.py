@@ -1,0 +1,40 @@
+"""The radiotherapy kernels against their references, on each real device and the emulated one."""
+
+import pytest
+import torch
+
+from tests.cuda.test_kernels import assert_agree, sparse_randn
+from torchlcg.ops import aperture, dose_lines
+from torchlcg.ops.dose import DoseMatrix
+
+pytestmark = pytest.mark.usefixtures("needs_kernels")
+
+
+@pytest.fixture(autouse=True)
+def _new_tensors_hold_nan():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("shape", [(0, 5), (5, 0), (33, 47), (3, 1500), (700, 19)], ids=str)
+def test_dose_products(shape, device, dtype):
+    matrix = sparse_randn(*shape, share=torch.rand(shape[0], 1) * 1.4 - 0.2).float()
+    lines = DoseMatrix(matrix.to_sparse_csr()).by_row
+    vectors, weights = (sparse_randn(2, size, share=0.7).to(dtype) for size in shape[::-1])
+    tolerance = 1000 * torch.finfo(dtype).eps
+    for wanted in (None, weights[0] > 0):
+        arguments = *lines, vectors, wanted
+        assert_agree(dose_lines.dose_dot, dose_lines.dot_reference, arguments, device, tolerance)
+    arguments = *lines, weights, shape[1]
+    assert_agree(dose_lines.dose_sum, dose_lines.sum_reference, arguments, device, tolerance)
+
+
+@pytest.mark.parametrize("grid", [(0, 0, 0), (2, 37, 5), (800, 1, 2)], ids=str)
+def test_best_apertures_break_ties_alike(grid, device, dtype):
+    cells = aperture.beamlet_cells(*(torch.rand(grid) < 0.8).nonzero().T)
+    dose = DoseMatrix((torch.rand(70, int((cells >= 0).sum())) < 0.05).float().to_sparse_csr())
+    gradient, allowed = torch.randint(-1, 2, (70,)).to(dtype), torch.arange(len(cells)) != 1
+    arguments = *dose.by_row, *dose.by_column, gradient, cells, allowed
+    pair = aperture.best_apertures_operator, aperture.best_apertures_reference
+    assert_agree(*pair, arguments, device, tolerance=0)
