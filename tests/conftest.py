@@ -40,3 +40,18 @@ def data():
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def normal(device):
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def draw(*shape):
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+    return draw
+
+
+@pytest.fixture
+def vector(device):
+    return lambda *entries, dtype=torch.float64: torch.tensor(entries, dtype=dtype, device=device)

@@ -100,7 +100,7 @@ def test_cases_and_plans_are_whole(saved, tmp_path):
     assert_is_the_small_case(case)
     fresh = small_plan(case)
     assert plan.apertures == fresh.apertures and torch.equal(plan.dose, fresh.dose)
-    assert [goal.met for goal in plan.goals] == [True, False] and "29.73 Gy" in plan.summary()
+    assert [goal.met for goal in plan.goals] == [True, False] and "29.73 Gy" in repr(plan)
     torch.testing.assert_close(saved["apertures"].lmo(saved["prices"]), saved["fluence"])
     plan.save(tmp_path / "again.npz")
     assert imrt.Plan.load(tmp_path / "again.npz").to_dict()["goals"] == plan.to_dict()["goals"]

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from hock_schittkowski import CASES
 
+from tests.solvers.sqp.hock_schittkowski import CASES
 from torchlcg import Box, CVaR, Result, Simplex, Status, solve
 
 

@@ -19,7 +19,12 @@ from .domains import (
     Simplex,
     Spectraplex,
 )
-from .functions import Constraint, CVaR, Linear, Quadratic, SmoothStep, SquaredHinge, cvar
+from .functions import Constraint
+from .functions.cvar import CVaR, cvar
+from .functions.linear import Linear
+from .functions.quadratic import Quadratic
+from .functions.smooth_step import SmoothStep
+from .functions.squared_hinge import SquaredHinge
 from .result import Progress, Result
 from .solve import solve
 from .status import ConvergenceWarning, InfeasibleError, Status

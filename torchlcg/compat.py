@@ -8,11 +8,14 @@ from typing import Any
 
 # By the module that is gone: each class that it held, and where that is now.
 _MOVED = {
+    "functions.builtin": {
+        name: name for name in ("CVaR", "Linear", "Quadratic", "SmoothStep", "SquaredHinge")
+    },
     "functions.parts": {
-        "CVaRPart": "functions.terms.CVaRTerm",
-        "HingePart": "functions.terms.SquaredHingeTerm",
-        "QuadraticPart": "functions.terms.QuadraticTerm",
-        "StepPart": "functions.terms.SmoothStepTerm",
+        "CVaRPart": "functions.cvar.CVaRTerm",
+        "HingePart": "functions.squared_hinge.SquaredHingeTerm",
+        "QuadraticPart": "functions.quadratic.QuadraticTerm",
+        "StepPart": "functions.smooth_step.SmoothStepTerm",
     },
     "solvers.convex": {"Start": "solvers.corrective.driver.Start"},
 }

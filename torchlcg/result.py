@@ -54,6 +54,7 @@ class Result:
     history: list[Record]
     residual: float = math.nan  # near-KKT, in the objective's units; NaN after a convex solve
     _state: dict[str, Tensor] = field(default_factory=dict)  # for warm starts
+    conflict: tuple[Any, ...] = ()  # for `infeasible`, the constraints' names or positions
 
     @property
     def gap(self) -> float:
@@ -75,6 +76,7 @@ class Result:
                     raise ValueError(f"{path} is damaged: {name} is missing or of the wrong type")
         try:
             history = [Record(int(count), *rest) for count, *rest in fields["history"].tolist()]
+            fields["conflict"] = tuple(stored.get("conflict", ()))  # the first release had none
             fields.update(status=Status(fields["status"]), history=history)
             return cls(**fields)
         except (TypeError, ValueError) as error:

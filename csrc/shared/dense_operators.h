@@ -152,7 +152,7 @@ struct DenseOperators {
         reinterpret_cast<const Term*>(checked<int64_t>(terms, "terms", {a.term_count, 6}, terms));
     for (int64_t t = 0; t < a.term_count; ++t) {
       const Term& term = table[t];
-      STD_TORCH_CHECK(term.kind >= kLinear && term.kind <= kHinge, "terms has an unknown kind");
+      STD_TORCH_CHECK(term.kind >= 0 && term.kind < kTermKinds, "terms has an unknown kind");
       STD_TORCH_CHECK(term.function >= 0 && term.function < a.functions,
                       "terms has an unknown function");
       STD_TORCH_CHECK(term.sign == 1 || term.sign == -1, "terms has a sign other than 1 or -1");

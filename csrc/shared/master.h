@@ -121,10 +121,15 @@ struct Master : MasterScratch {
   LCG_SHARED TermRows rows_of(int64_t t) const {
     const Term& term = a.terms[t];
     const double* own = a.parameters[item] + term.entry;
-    return {term.kind, term.size, static_cast<double>(term.sign),
+    return {term.size, static_cast<double>(term.sign),
             own, own + a.entries, own + 2 * a.entries, image + term.row, move + term.row,
             a.centres[item] + term.entry, a.thresholds[item] + t,
             a.slopes[item] + term.entry, curvature + term.entry};
+  }
+
+  template <class Body>
+  LCG_SHARED auto with(int64_t t, const Body& body) const {
+    return with_term(a.terms[t].kind, rows_of(t), body);
   }
 
   LCG_SHARED double width(int64_t t) const {
@@ -153,7 +158,8 @@ struct Master : MasterScratch {
     TermValue* const f = function_values;
     team.each(a.functions, [&](int64_t i) { f[i] = {shift[i], shift[i], shift[i], 0}; });
     for (int64_t t = 0; t < a.term_count; ++t) {
-      const TermValue value = rows_of(t).linearise(team, length, width(t));
+      const TermValue value =
+          with(t, [&](auto own) { return own.linearise(team, length, width(t)); });
       team.once([&] {
         term_values[t] = value;
         TermValue& sum = f[a.terms[t].function];
@@ -217,14 +223,15 @@ struct Master : MasterScratch {
     const Term& term = a.terms[t];
     const double* diagonal = curvature + term.entry;
     const int64_t band = team.select(term.size, [=](int64_t r) { return diagonal[r] > 0; }, listed);
-    if (band <= (term.kind == kCvar)) return;
+    const bool centred = with(t, [](auto own) { return decltype(own)::kCentred; });
+    if (band <= centred) return;
     const double weight = z[term.function] * factor[t] / scale[term.function];
     const double total = team.sum(band, [&](int64_t b) {
       root[b] = sqrt(weight * diagonal[listed[b]]);
       return diagonal[listed[b]];
     });
     // A CVaR's threshold follows the band's mean, so only the spread around it bends the function.
-    const double centring = term.kind == kCvar ? 1 / total : 0;
+    const double centring = centred ? 1 / total : 0;
     const double* sums = mean + t * count;
     const T* first = images + term.row;
     team.template add_gram<T>(band, count, [&](int64_t b, int64_t j) {
@@ -235,7 +242,8 @@ struct Master : MasterScratch {
   LCG_SHARED void build_hessian(int64_t stride) {
     team.each(padded(count) * stride, [&](int64_t e) { hessian[e] = 0; });
     for (int64_t t = 0; t < a.term_count; ++t) {
-      if (a.terms[t].kind != kLinear && z[a.terms[t].function] > 0) add_term_hessian(t, stride);
+      const bool curved = with(t, [](auto own) { return decltype(own)::kCurved; });
+      if (curved && z[a.terms[t].function] > 0) add_term_hessian(t, stride);
     }
     const int64_t active = list_active();
     if (active > 1) {
@@ -316,7 +324,7 @@ struct Master : MasterScratch {
   }
 
   LCG_SHARED void recentre() {
-    for (int64_t t = 0; t < a.term_count; ++t) rows_of(t).recentre(team);
+    for (int64_t t = 0; t < a.term_count; ++t) with(t, [&](auto own) { own.recentre(team); });
     team.each(a.functions, [&](int64_t i) { centre[i] = z[i]; });
   }
 
@@ -332,11 +340,12 @@ struct Master : MasterScratch {
     for (int64_t t = 0; t < a.term_count; ++t) {
       const Term& term = a.terms[t];
       const TermRows own = rows_of(t);
-      const double value = own.exact(team, term_values[t].upper, width(t));
+      const double value =
+          with(t, [&](auto kind) { return kind.exact(team, term_values[t].upper, width(t)); });
       team.once([&] { values[term.function] += factor[t] * value; });
       const double weight = duals[term.function] * factor[t];
       if (weight == 0) continue;
-      const Sums intercept = own.intercept(team, value);
+      const Sums intercept = with(t, [&](auto kind) { return kind.intercept(team, value); });
       total = {total.a + weight * intercept.a, total.b + weight * intercept.b};
       double* first = rows + term.row;
       team.each(term.size, [=](int64_t r) { first[r] += own.sign * weight * own.slope[r]; });

@@ -5,12 +5,6 @@
 
 namespace torchlcg {
 
-enum TermKind : int64_t {
-  kLinear = 0,  // sum of weight * (v + offset)
-  kCvar = 1,    // the largest q . (v + offset) over 0 <= q <= weight with sum q = 1
-  kHinge = 2,   // sum of weight * (distance of v from [offset, ceiling])^2
-};
-
 // One line of the table of terms.
 struct Term {
   int64_t kind, function;
@@ -26,77 +20,93 @@ struct TermValue {
   double change;    // the derivative along the image's move
 };
 
-// A term's own part of each array.
+// A term's own part of each array, and what most terms share. Each struct below has a twin of the
+// same name in its file of torchlcg/functions; ops/reference/terms.py describes the methods.
 struct TermRows {
-  int64_t kind, size;
+  static constexpr bool kCurved = true, kCentred = false;
+
+  int64_t size;
   double sign;
   const double *weight, *offset, *ceiling, *image, *move;
   double *centre, *threshold, *slope, *curvature;
 
-  // Fills in slope and curvature at image + length * move. A CVaR is smoothed by a prox around
-  // `centre`, the share of its weight that each row had, over a band of `width`.
-  template <class Team>
-  LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
-    const TermRows t = *this;
-    const auto at = [=](int64_t r) { return t.sign * (t.image[r] + length * t.move[r]); };
-    if (kind == kCvar) return smooth_cvar(team, at, width);
-    Sums sums;
-    if (kind == kLinear) {
-      sums = team.sums(size, [=](int64_t r) {
-        t.slope[r] = t.weight[r];
-        t.curvature[r] = 0;
-        return Sums{t.weight[r] * (at(r) + t.offset[r]), t.weight[r] * t.move[r]};
-      });
-    } else {
-      sums = team.sums(size, [=](int64_t r) {
-        const double v = at(r), low = t.offset[r], high = t.ceiling[r], twice = 2 * t.weight[r];
-        const double excess = v - clamped(v, low, high);
-        t.slope[r] = twice * excess;
-        t.curvature[r] = (v <= low) | (v >= high) ? twice : 0.0;
-        return Sums{0.5 * twice * excess * excess, twice * excess * t.move[r]};
-      });
-    }
-    return {sums.a, sums.a, sums.a, sign * sums.b};
+  LCG_SHARED double at(int64_t r, double length) const {
+    return sign * (image[r] + length * move[r]);
   }
 
-  // The unsmoothed value at the image, after `linearise` there gave `upper`.
   template <class Team>
-  LCG_SHARED double exact(Team& team, double upper, double width) const {
-    if (kind != kCvar) return upper;
-    const TermRows t = *this;
-    const auto gain = [=](int64_t r) { return -(t.sign * t.image[r] + t.offset[r]); };
-    const double margin = 1.001 * width + 4 * kEpsilon * fabs(*threshold);
-    const double cut = weighted_quantile(
-        team, size, gain, [=](int64_t r) { return t.weight[r]; }, 1.0, -*threshold - margin,
-        -*threshold + margin);
-    return team.sum(size, [=](int64_t r) { return t.weight[r] * greater(cut - gain(r), 0.0); }) - cut;
-  }
+  LCG_SHARED double exact(Team&, double upper, double) const { return upper; }
 
   // The minorant's value at a zero image (a), and the size of what is summed to use it (b).
   // It is a minorant even if the image has drifted from the point by rounding.
   template <class Team>
-  LCG_SHARED Sums intercept(Team& team, double value) const {
+  LCG_SHARED Sums intercept(Team& team, double) const {
     const TermRows t = *this;
-    const bool hinge = kind == kHinge;
-    Sums sums = team.sums(size, [=](int64_t r) {
-      const double v = t.sign * t.image[r], offset = t.offset[r];
-      const double part = t.slope[r] * (hinge ? -v : offset);
-      return Sums{part, fabs(part) + fabs(t.slope[r] * v)};
+    return team.sums(size, [=](int64_t r) {
+      const double part = t.slope[r] * t.offset[r];
+      return Sums{part, fabs(part) + fabs(t.slope[r] * t.image[r])};
     });
-    if (hinge) sums = {sums.a + value, sums.b + value};
-    return sums;
   }
 
   template <class Team>
-  LCG_SHARED void recentre(Team& team) const {
-    if (kind != kCvar) return;
+  LCG_SHARED void recentre(Team&) const {}
+};
+
+struct RowValue {
+  double value, slope, curvature;
+};
+
+// A sum of one smooth function of each row, Row::of(v, weight, offset, ceiling).
+template <class Row>
+struct SeparableRows : TermRows {
+  template <class Team>
+  LCG_SHARED TermValue linearise(Team& team, double length, double) const {
     const TermRows t = *this;
-    team.each(size, [=](int64_t r) { t.centre[r] = t.slope[r] / greater(t.weight[r], 1e-300); });
+    const Sums sums = team.sums(size, [=](int64_t r) {
+      const RowValue row = Row::of(t.at(r, length), t.weight[r], t.offset[r], t.ceiling[r]);
+      t.slope[r] = row.slope;
+      t.curvature[r] = row.curvature;
+      return Sums{row.value, row.slope * t.move[r]};
+    });
+    return {sums.a, sums.a, sums.a, sign * sums.b};
   }
 
- private:
-  template <class Team, class At>
-  LCG_SHARED TermValue smooth_cvar(Team& team, const At& at, double width) const {
+  template <class Team>
+  LCG_SHARED Sums intercept(Team& team, double value) const {
+    const TermRows t = *this;
+    const Sums sums = team.sums(size, [=](int64_t r) {
+      const double part = t.slope[r] * t.sign * t.image[r];
+      return Sums{part, fabs(part)};
+    });
+    return {value - sums.a, fabs(value) + 2 * sums.b};
+  }
+};
+
+// The sum of weight * (v + offset).
+struct LinearRows : SeparableRows<LinearRows> {
+  static constexpr bool kCurved = false;
+  using TermRows::intercept;
+
+  LCG_SHARED static RowValue of(double v, double weight, double offset, double) {
+    return {weight * (v + offset), weight, 0};
+  }
+};
+
+// The sum of weight * (distance of v from [lower, upper])^2.
+struct SquaredHingeRows : SeparableRows<SquaredHingeRows> {
+  LCG_SHARED static RowValue of(double v, double weight, double lower, double upper) {
+    const double excess = v - clamped(v, lower, upper), twice = 2 * weight;
+    return {0.5 * twice * excess * excess, twice * excess, (v <= lower) | (v >= upper) ? twice : 0.0};
+  }
+};
+
+// The largest q . (v + offset) over 0 <= q <= weight with sum q = 1. It is smoothed by a prox around
+// `centre`, the share of its weight that each row had, over a band of `width`.
+struct CVaRRows : TermRows {
+  static constexpr bool kCentred = true;
+
+  template <class Team>
+  LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
     const TermRows t = *this;
     const double inverse = 1 / width;
     const auto cap = [=](int64_t r) { return t.weight[r]; };
@@ -105,7 +115,7 @@ struct TermRows {
     for (int attempt = 0; attempt == 0 || (attempt < 4 && fabs(shift) > 1e3); ++attempt) {
       cut += shift * width;
       team.each(size, [=](int64_t r) {
-        t.slope[r] = t.centre[r] + (at(r) + t.offset[r] - cut) * inverse;
+        t.slope[r] = t.centre[r] + (t.at(r, length) + t.offset[r] - cut) * inverse;
       });
       shift = capped_simplex_shift(team, size, slope, cap);
     }
@@ -122,6 +132,35 @@ struct TermRows {
     return {cut + width * (sums.a - 0.5 * sums.b), cut + width * sums.a, cut + width * sums.c,
             sign * sums.d};
   }
+
+  template <class Team>
+  LCG_SHARED double exact(Team& team, double, double width) const {
+    const TermRows t = *this;
+    const auto gain = [=](int64_t r) { return -(t.sign * t.image[r] + t.offset[r]); };
+    const double margin = 1.001 * width + 4 * kEpsilon * fabs(*threshold);
+    const double cut = weighted_quantile(
+        team, size, gain, [=](int64_t r) { return t.weight[r]; }, 1.0, -*threshold - margin,
+        -*threshold + margin);
+    return team.sum(size, [=](int64_t r) { return t.weight[r] * greater(cut - gain(r), 0.0); }) - cut;
+  }
+
+  template <class Team>
+  LCG_SHARED void recentre(Team& team) const {
+    const TermRows t = *this;
+    team.each(size, [=](int64_t r) { t.centre[r] = t.slope[r] / greater(t.weight[r], 1e-300); });
+  }
 };
+
+constexpr int64_t kTermKinds = 3;
+
+// Calls body with the rows as the struct of their kind.
+template <class Body>
+LCG_SHARED auto with_term(int64_t kind, const TermRows& rows, const Body& body) {
+  switch (kind) {
+    case 0: return body(LinearRows{{rows}});
+    case 1: return body(CVaRRows{rows});
+    default: return body(SquaredHingeRows{{rows}});
+  }
+}
 
 }  // namespace torchlcg

@@ -6,9 +6,11 @@ These run on each real device, and test_emulation.py runs them again on the emul
 import pytest
 import torch
 
+from torchlcg.functions.cvar import CVaRRows
+from torchlcg.functions.linear import LinearRows
+from torchlcg.functions.squared_hinge import SquaredHingeRows
 from torchlcg.ops import dense, master, newton
 from torchlcg.ops.library import KERNELS
-from torchlcg.ops.master_types import Kind
 
 # Batch, rows and columns.
 MATRICES = [(0, 3, 2), (2, 0, 3), (1, 1, 1), (3, 31, 33), (2, 257, 129), (1, 4500, 5), (1, 40, 700)]
@@ -143,9 +145,9 @@ def correct_arguments(batch, slots, rows, dtype, steps):
     """A CVaR with a linear term, under a hinge constraint on fewer rows."""
     terms = torch.tensor(
         [
-            [Kind.CVAR, 0, 0, 0, rows, -1],
-            [Kind.LINEAR, 0, 0, rows, rows, 1],
-            [Kind.HINGE, 1, 1, 2 * rows, rows - 1, 1],
+            [CVaRRows.kind, 0, 0, 0, rows, -1],
+            [LinearRows.kind, 0, 0, rows, rows, 1],
+            [SquaredHingeRows.kind, 1, 1, 2 * rows, rows - 1, 1],
         ]
     )
     entries, size = 3 * rows - 1, slots + 3

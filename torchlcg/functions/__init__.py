@@ -1,17 +1,6 @@
-"""Objectives and constraints."""
+"""Objectives and constraints. Each built-in function's file holds all of its arithmetic."""
 
 from .base import Function
-from .builtin import CVaR, Linear, Quadratic, SmoothStep, SquaredHinge
 from .constraint import Constraint
-from .risk import cvar
 
-__all__ = [
-    "CVaR",
-    "Constraint",
-    "Function",
-    "Linear",
-    "Quadratic",
-    "SmoothStep",
-    "SquaredHinge",
-    "cvar",
-]
+__all__ = ["Constraint", "Function"]

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import as_tensor, require_finite
+from ..utils.ranks import ALONE, Ranks
 from .checks import as_scalar, reads_values
 from .constraint import Constraint
-from .terms import Term
+from .term import Change, Term
 
 
 class Function:
-    """`linear @ x + constant + sum(factor * part(x))`, of the flattened variable.
+    """`linear @ x + constant + sum(factor * term(x))`, of the flattened variable.
 
-    Only an affine function can give a vector: `outputs` is then its length. The underscored
-    attributes are private to the package.
+    Only an affine function can give a vector: `outputs` is then its length.
     """
 
     __array_ufunc__ = None  # numpy leaves `number * function` to us
@@ -25,17 +25,42 @@ class Function:
     def __init__(
         self,
         linear: Tensor | None = None,
-        parts: tuple[tuple[Tensor | float, Term], ...] = (),
+        terms: tuple[tuple[Tensor | float, Term], ...] = (),
         constant: Tensor | float = 0.0,
         outputs: int | None = None,
     ) -> None:
         if outputs is not None and isinstance(constant, Tensor) and constant.ndim == 0:
             constant = constant.expand(outputs)
-        self.linear, self.terms, self.constant, self.outputs = linear, parts, constant, outputs
-        self.matrices = [part.matrix for _, part in parts] + ([] if linear is None else [linear])
+        self.linear, self.terms, self.constant, self.outputs = linear, terms, constant, outputs
+        self.matrices = [term.matrix for _, term in terms] + ([] if linear is None else [linear])
         self.size = self.matrices[0].shape[-1]
         self.device = self.matrices[0].device
         self.dtype = functools.reduce(torch.promote_types, (m.dtype for m in self.matrices))
+
+    def _define(self, term: Term | None, linear: Tensor | None = None) -> None:
+        """How a public built-in starts: from a user's data, which is checked."""
+        outputs = len(linear) if linear is not None and linear.ndim == 2 else None
+        Function.__init__(self, linear, () if term is None else ((1.0, term),), outputs=outputs)
+        if reads_values():
+            self.check()
+
+    def with_data(self, change: Change) -> "Function":
+        """The same function of other tensors."""
+
+        def changed(value: Any) -> Any:
+            return change(value) if isinstance(value, Tensor) else value
+
+        terms = tuple((changed(factor), term.with_data(change)) for factor, term in self.terms)
+        return Function(changed(self.linear), terms, changed(self.constant), self.outputs)
+
+    def require_rows(self, ranks: Ranks) -> None:
+        """A rank may have no rows, or none of any weight, but not every rank."""
+        for _, term in self.terms:
+            weights, rows = getattr(term, "weights", None), term.matrix.shape[-2]
+            if not ranks.total(rows):
+                raise ValueError("A has no rows")
+            if not ranks.total(rows if weights is None else float(weights.any(-1).all())):
+                raise ValueError("weights are all zero")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release pickled these attributes with underscores, and `terms` as `_parts`."""
@@ -43,7 +68,7 @@ class Function:
 
     @property
     def convex(self) -> bool:
-        return all(part.convex for _, part in self.terms)
+        return all(term.convex for _, term in self.terms)
 
     def check(self) -> None:
         """Raise if a value in the data is wrong."""
@@ -51,19 +76,21 @@ class Function:
             require_finite(self.linear, "q" if self.terms else "c")
         if isinstance(self.constant, Tensor):
             require_finite(self.constant, "the constant")
-        for factor, part in self.terms:
+        for factor, term in self.terms:
             _check_factor(factor)
-            part.check()
+            term.check()
 
     def __call__(self, x: Any) -> Tensor:
         x = as_tensor(x, "x").reshape(-1)
         if len(x) != self.size:
             raise ValueError(f"x has {len(x)} entries, but the function takes {self.size}")
-        x = x.to(torch.promote_types(x.dtype, self.dtype))
-        terms = [factor * part(x) for factor, part in self.terms]
-        if self.linear is not None:
-            terms.append(self.linear.to(x) @ x)
-        return (sum(terms[1:], terms[0]) + self.constant).to(x.dtype)
+        return self.share(x.to(torch.promote_types(x.dtype, self.dtype)))
+
+    def share(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:
+        """This rank's summand at a flat point. All ranks must call it together."""
+        affine = self.constant if self.linear is None else self.linear.to(x) @ x + self.constant
+        values = (factor * term.value(x[None], ranks)[0, 0] for factor, term in self.terms)
+        return sum(values, affine * ranks.is_first).to(x.dtype)  # type: ignore[union-attr]
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Function):
@@ -104,8 +131,8 @@ class Function:
         if self.terms and reads_values():
             _check_factor(factor)
         linear = None if self.linear is None else factor * self.linear
-        parts = tuple((factor * own, part) for own, part in self.terms)
-        return Function(linear, parts, factor * self.constant, self.outputs)
+        terms = tuple((factor * own, term) for own, term in self.terms)
+        return Function(linear, terms, factor * self.constant, self.outputs)
 
     __rmul__ = __mul__
 
@@ -141,6 +168,11 @@ class Function:
     def __repr__(self) -> str:
         name = "sum of built-in functions" if type(self) is Function else type(self).__name__
         return f"<{name} of {self.size} variables>"
+
+
+def of_term(term: Term) -> Function:
+    """The function of a term whose data is already checked."""
+    return Function(terms=((1.0, term),))
 
 
 def _check_factor(factor: Tensor | float) -> None:

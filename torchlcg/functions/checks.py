@@ -61,6 +61,10 @@ def per_row(value: Any, name: str, matrix: Tensor) -> Tensor:
     return vector.reshape(rows)
 
 
+def per_row_or_none(value: Any, name: str, matrix: Tensor) -> Tensor | None:
+    return None if value is None else per_row(value, name, matrix)
+
+
 def as_scalar(value: Any, name: str) -> Tensor | float:
     """A float, or a tensor of no dimensions, which keeps its gradient."""
     if not isinstance(value, Tensor):
@@ -72,14 +76,6 @@ def as_scalar(value: Any, name: str) -> Tensor | float:
 
 def check_matrix(matrix: Tensor, name: str) -> None:
     require_finite(matrix.values() if matrix.is_sparse else matrix, name)
-
-
-def check_tail(tail: Tensor | float) -> None:
-    for value in tail.detach().flatten().tolist() if isinstance(tail, Tensor) else [tail]:
-        if not 0 < value <= 1:
-            raise ValueError(
-                f"tail must be in (0, 1], such as 0.1 for the worst 10%, not {value:g}"
-            )
 
 
 def check_weights(weights: Tensor | None) -> None:

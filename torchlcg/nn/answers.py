@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
-from ..functions.terms import QuadraticTerm, Term
-from ..problem.constraint_rows import ConstraintRows
+from ..functions.term import Term
+from ..problem.constraint_rows import ConstraintRows, label
 from ..problem.probe import central_point
 from ..problem.settings import read_tol
 from ..result import Result
@@ -36,7 +36,7 @@ class Answers:
 
     point: Tensor  # (batch, size), float64
     status: list[Status]
-    conflict: str  # why the first infeasible item is so
+    conflict: list[str]  # the constraints that the first infeasible item cannot meet
     multipliers: list[Tensor]  # negative where a lower limit binds
     scales: list[Tensor]  # the sizes that tolerances are relative to
     shares: dict[Term, Tensor]  # of its cap that each row of a CVaR takes, where known
@@ -106,24 +106,24 @@ def _solve_to(
     return Answers(
         point,
         status,
-        f"no point of the domain meets {' together with '.join(names[:10])}",
+        names,
         by_function(signed),
         by_function(sizes),
-        _shares_by_part(batch, constraint_rows, incumbent.state["shares"]),
+        _shares_by_term(batch, constraint_rows, incumbent.state["shares"]),
         (form, Start(incumbent.point, multipliers, incumbent.state)),
     )
 
 
-def _shares_by_part(
+def _shares_by_term(
     batch: Batch, constraint_rows: ConstraintRows, shares: Tensor
 ) -> dict[Term, Tensor]:
-    """The solver's table lists the parts in order, leaving out functions that have no limit."""
+    """The solver's table lists the terms in order, leaving out functions that have no limit."""
     found, start = {}, 0
     for function, first in zip(batch.functions, [0, *constraint_rows.starts[:-1]], strict=True):
-        for _, part in function.terms if first in constraint_rows.source else ():
-            matrix: Any = part.root if isinstance(part, QuadraticTerm) else part.matrix
-            found[part] = shares[:, start : start + matrix.shape[-2]]
-            start += matrix.shape[-2]
+        for _, term in function.terms if first in constraint_rows.source else ():
+            rows = term.table_matrix.shape[-2]
+            found[term] = shares[:, start : start + rows]
+            start += rows
     return found
 
 
@@ -159,10 +159,7 @@ def solve_callables(
         multipliers.append(signed * 0 if result.status == Status.INFEASIBLE else signed)
     close = (torch.cat(errors, 1) <= read_tol(None, flat_domain.dtype) * torch.cat(scales, 1)).all()
     status = _judged(result.status, bool(close))
-    conflict = result.message.split(";")[0]
-    for at, key in enumerate(batch.constraints):
-        conflict = conflict.replace(f"constraints[{at}]", f"constraints[{key!r}]")
-    conflict = conflict[0].lower() + conflict[1:]
+    conflict = [label(list(batch.constraints)[at]) for at in result.conflict]
     return Answers(row(result.x.detach()), [status], conflict, multipliers, scales, {}, result)
 
 

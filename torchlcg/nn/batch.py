@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..functions import Constraint, Function
 from ..functions.checks import check_limits, shapes_only
-from ..functions.terms import QuadraticTerm, Term
+from ..functions.quadratic import QuadraticTerm
+from ..functions.term import Change
 from ..problem.arguments import read_constraints
 from ..problem.constraint_rows import label
 
 Build = Callable[..., Any]
-Change = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,11 @@ class Batch:
     def built_in(self) -> bool:
         return all(isinstance(function, Function) for function in self.functions)
 
-    def changed(self, data: Change, limits: Change, curvature: Change | None = None) -> "Batch":
-        """The same problems on other tensors. `curvature` replaces `data` for a quadratic's P."""
+    def changed(self, data: Change, limits: Change) -> "Batch":
+        """The same problems on other tensors."""
 
         def change(function: Any) -> Any:
-            built_in = isinstance(function, Function)
-            return _changed(function, data, curvature or data) if built_in else function
+            return function.with_data(data) if isinstance(function, Function) else function
 
         objective, constraints = change(self.objective), {}
         with shapes_only():
@@ -54,14 +53,16 @@ class Batch:
 
     def widened(self) -> "Batch":
         """In float64. A quadratic keeps its dtype, which says how indefinite rounding makes it."""
-        copies: dict[int, Tensor] = {}  # terms on one matrix must still share it
+        terms = (t for f in self.functions if isinstance(f, Function) for _, t in f.terms)
+        # Terms on one matrix must still share it.
+        copies = {id(t.matrix): t.matrix for t in terms if isinstance(t, QuadraticTerm)}
 
         def widen(tensor: Tensor) -> Tensor:
             if id(tensor) not in copies:
                 copies[id(tensor)] = tensor.double()
             return copies[id(tensor)]
 
-        return self.changed(widen, widen, lambda matrix: matrix)
+        return self.changed(widen, widen)
 
     def check(self) -> None:
         """Raise if the built-ins hold bad values, do not fit together, or are not convex."""
@@ -142,17 +143,6 @@ def build_together(
         lambda limit: found[id(limit)][:, 0] if id(limit) in found else limit,
     )
     return dataclasses.replace(batch, count=count)
-
-
-def _changed(function: Function, data: Change, curvature: Change) -> Function:
-    def part_on(part: Term) -> Term:
-        change = curvature if isinstance(part, QuadraticTerm) else data
-        fields = (getattr(part, field.name) for field in dataclasses.fields(part))
-        return type(part)(*(_if_tensor(change, value) for value in fields))
-
-    parts = tuple((_if_tensor(data, factor), part_on(part)) for factor, part in function.terms)
-    linear, constant = _if_tensor(data, function.linear), _if_tensor(data, function.constant)
-    return Function(linear, parts, constant, function.outputs)
 
 
 def _if_tensor(change: Change, value: Any) -> Any:

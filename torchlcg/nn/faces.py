@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..domains.base import Coordinates
-from .matrices import marked, times
+from ..utils.matrices import marked, times
 
 
 class Face(ABC):

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..domains.flat import FlatDomain
 from ..status import Status
+from .active_problem import ActiveProblem, Nearness
 from .answers import Answers
 from .batch import Batch
 from .faces import CoordinateFace, Face
 from .general_faces import GeneralFace, NoDerivative
 from .kkt import KKT
-from .pieces import ActiveProblem, Nearness
 
 # What counts as touching, in scales. An item takes the first under which Newton's method succeeds.
 _NEAR = {torch.float64: (1e-6, 1e-8, 1e-4, 1e-3), torch.float32: (1e-4, 1e-6, 1e-3, 1e-2)}
@@ -24,7 +24,7 @@ _KINK = (
 
 
 class _Polished(NamedTuple):
-    pieces: ActiveProblem
+    active_problem: ActiveProblem
     face: Face
     system: KKT
     point: Tensor
@@ -61,35 +61,35 @@ class _Polisher:
 
     def _attempt(self, share: Tensor) -> _Polished:
         near = Nearness(share, self.unit)
-        pieces = ActiveProblem(
+        active_problem = ActiveProblem(
             self.batch, self.flat_domain, self.answers, near, self.live, self.margin
         )
-        x, duals = self.answers.point, pieces.first_duals
+        x, duals = self.answers.point, active_problem.first_duals
         form = self.flat_domain.coordinates
         face: Face | None = (
             None if form is None else CoordinateFace(form, x, share * self.unit / 10)
         )
         for count in range(_NEWTON_STEPS):
             if face is None or not face.flat:
-                gradient = _combine(duals, pieces.linearise(x)[1])
+                gradient = _combine(duals, active_problem.linearise(x)[1])
                 face = GeneralFace(
                     self.flat_domain, x, gradient, self.unit.item(), self.force.item()
                 )
             elif count:
                 face.point = x
-            values, gradients = pieces.linearise(face.point)
+            values, gradients = active_problem.linearise(face.point)
             rows = face.restrict(gradients)
-            system = self._system(pieces.hessian(face.point, duals, face), rows, gradients)
+            system = self._system(active_problem.hessian(face.point, duals, face), rows, gradients)
             step, change = system.solve(-_combine(duals, rows), -values[:, 1:])
             x, inside = face.move(step.nan_to_num(0.0, 0.0, 0.0))
             duals = torch.cat([duals[:, :1], duals[:, 1:] + change], 1)
             moving = ((x - face.point).abs() > self.eps**0.5 * self.unit) & self.live & inside
-            if (pieces.quadratic and face.flat) or (count and not moving.any()):
+            if (active_problem.quadratic and face.flat) or (count and not moving.any()):
                 break
         assert face is not None
         rounding = max(1e-13, 8 * self.eps)
-        good = inside & pieces.no_worse(x, self.answers.multipliers, rounding)
-        return _Polished(pieces, face, system, x, duals, good)
+        good = inside & active_problem.no_worse(x, self.answers.multipliers, rounding)
+        return _Polished(active_problem, face, system, x, duals, good)
 
     def _system(self, hessian: Tensor, rows: Tensor, gradients: Tensor) -> KKT:
         # A row that lies across the face leaves only rounding in it, which must not be scaled up.
@@ -112,7 +112,7 @@ def differentiable(
         return _refuse(polisher, str(error))
     if not torch.is_grad_enabled():
         return polished.point
-    values, gradients = polished.pieces.linearise(polished.point)
+    values, gradients = polished.active_problem.linearise(polished.point)
     stationarity = _combine(polished.duals, gradients)
     if not batch.built_in and polisher.live.item():
         left = polished.face.restrict(stationarity.detach()[:, None])
@@ -140,10 +140,10 @@ def _refuse(polisher: _Polisher, reason: str) -> Tensor:
 
     answers, near = polisher.answers, Nearness(torch.ones_like(polisher.unit), polisher.unit)
     with torch.no_grad():
-        pieces = ActiveProblem(
+        active_problem = ActiveProblem(
             polisher.batch, polisher.flat_domain, answers, near, polisher.live, 0
         )
-    values = pieces.linearise(answers.point)[0]
+    values = active_problem.linearise(answers.point)[0]
     return _Implicit.apply(answers.point, pull_back, values, values)
 
 

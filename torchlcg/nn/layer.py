@@ -114,7 +114,8 @@ class SolvingModule(torch.nn.Module):
             items = [item for item, own in enumerate(self.status) if own == status]
             which = f"{len(items)} of {total} items (first: item {items[0]})"
             if status == Status.INFEASIBLE:
-                why = next(answers.conflict for answers in solved if status in answers.status)
+                names = next(answers.conflict for answers in solved if status in answers.status)
+                why = f"no point of the domain meets {' together with '.join(names[:10])}"
                 if self.on_infeasible == "raise":
                     raise InfeasibleError(f"{which} are infeasible: {why}")
                 # A text that never changes is shown once, not at every step of training.

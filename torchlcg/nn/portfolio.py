@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..domains import Simplex
 from ..functions import Constraint, Function
-from ..functions.builtin import of_term
-from ..functions.checks import as_scalar, check_tail
-from ..functions.terms import CVaRTerm, QuadraticTerm
+from ..functions.base import of_term
+from ..functions.checks import as_scalar
+from ..functions.cvar import CVaRTerm, check_tail
+from ..functions.quadratic import QuadraticTerm
 from ..utils.arrays import as_tensor, require_finite
 from .layer import SolvingModule
 

@@ -4,22 +4,13 @@ Every tensor but `terms` and `member` has a leading batch dimension, which may b
 only read. All are float64 unless noted.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 from torch import Tensor
 
 
-class Kind(IntEnum):
-    """A convex term of `v = sign * image` on a run of rows, with three parameters a row."""
-
-    LINEAR = 0  # weight @ (v + offset)
-    CVAR = 1  # the largest q @ (v + offset) over 0 <= q <= weight with q.sum() == 1
-    HINGE = 2  # weight @ (distance of v from [offset, ceiling]) ** 2
-
-
 class ActiveSet(NamedTuple):
-    """The atoms in hand, and the polytope that their weights move in."""
+    """The atoms that are held, and the polytope that their weights move in."""
 
     images: Tensor  # (slots, rows), float32 or float64: the image of each slot's atom
     held: Tensor  # (slots,) int64: each slot's coordinate, or -1

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..utils.ranks import ALONE, Ranks
 
 EPSILON = 2.0**-52
+WHOLE = 1 - 1e-12  # what a sum of caps reaches, allowing for rounding
+_BINS = 64
 
 
 def capped_simplex_shift(level: Tensor, caps: Tensor, ranks: Ranks = ALONE) -> float:
@@ -32,14 +34,31 @@ def capped_simplex_shift(level: Tensor, caps: Tensor, ranks: Ranks = ALONE) -> f
     return shift
 
 
+def tail_row(losses: Tensor, caps: Tensor | float) -> Tensor:
+    """The (..., 1) row at which the caps, from the largest of the (..., rows) losses on, reach 1."""
+    count = losses.shape[-1]
+    if not isinstance(caps, Tensor):
+        worst = losses.topk(min(count, math.ceil(WHOLE / caps)), sorted=False)
+        return worst.indices.gather(-1, worst.values.argmin(-1, keepdim=True))
+    order = losses.argsort(dim=-1, descending=True)
+    short = (caps.expand(losses.shape).gather(-1, order).cumsum(-1) < WHOLE).sum(-1, keepdim=True)
+    return order.gather(-1, short.clamp(max=count - 1))
+
+
 def tail_threshold(
-    losses: Tensor, caps: Tensor, low: float, high: float, ranks: Ranks = ALONE
+    losses: Tensor,
+    caps: Tensor,
+    low: float = -math.inf,
+    high: float = math.inf,
+    ranks: Ranks = ALONE,
 ) -> float:
-    """The largest loss at which the caps of those at or above it reach 1; it is in [low, high]."""
+    """The loss of `tail_row`, over the rows of all ranks. It is known to be in [low, high]."""
     near = (losses >= low) & (losses <= high) & (caps > 0)
     need = 1 - ranks.sum((caps * (losses > high)).sum()).item()
     losses, caps = losses[near], caps[near]
-    fractions = torch.linspace(0, 1, 65, dtype=torch.float64, device=losses.device)
+    if ranks.alone and len(losses) and need > 0:
+        return losses[tail_row(losses, caps / need)].item()
+    fractions = torch.linspace(0, 1, _BINS + 1, dtype=torch.float64, device=losses.device)
     while True:
         # Bin what is left and keep one bin, so that the traffic does not grow with the rows.
         ends = torch.stack([-losses, losses])
@@ -49,7 +68,7 @@ def tail_threshold(
             return most if math.isfinite(most) else high
         edges = (least + (most - least) * fractions[1:-1]).clamp(min=math.nextafter(least, most))
         bins = len(edges) - torch.bucketize(losses, edges, right=True)
-        reached = ranks.sum(caps.new_zeros(64).index_add_(0, bins, caps)).cumsum(0).tolist()
+        reached = ranks.sum(caps.new_zeros(_BINS).index_add_(0, bins, caps)).cumsum(0).tolist()
         chosen = next(
             b for b, mass in enumerate(reached) if mass >= min(need, reached[-1]) and mass
         )
@@ -62,8 +81,7 @@ def least_price(price: Tensor, low: Tensor, high: Tensor, member: Tensor, total:
     multiplier = price.new_zeros(())
     room = (high - low) * member
     if (room > 0).any():
-        ranked, order = price[room > 0].sort()
-        need = (total - (low * member).sum()) * (1 - 8 * EPSILON)
-        multiplier = ranked[(room[room > 0][order].cumsum(0)[:-1] < need).sum()]
+        need = (total - (low * member).sum()).clamp(min=1e-300)
+        multiplier = price[room > 0][tail_row(-price[room > 0], room[room > 0] / need)[0]]
     reduced = price - member * multiplier
     return multiplier * total + torch.minimum(reduced * low, reduced * high).sum()

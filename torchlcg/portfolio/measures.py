@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..functions.checks import check_tail
+from ..functions.cvar import check_tail
 from ..utils.arrays import as_number, as_tensor, require_finite
 from .scenarios import Scenarios
 

@@ -6,8 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from ..functions.checks import check_tail
-from ..problem.constraint_rows import label
+from ..functions.cvar import check_tail
 from ..problem.settings import warn_if_unfinished
 from ..result import Progress, Result
 from ..solve import solve
@@ -128,7 +127,7 @@ def _solve_convex(request: Request, **options: Any) -> Result:
         warnings.simplefilter("ignore", ConvergenceWarning)  # it is given again, for the caller
         result = solve(request.objective, request.constraints, domain=request.domain, **options)
     if result.status == Status.INFEASIBLE:
-        raise request.conflict([key for key in request.constraints if label(key) in result.message])
+        raise request.conflict(list(result.conflict))
     return result
 
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ..functions import Constraint, Function
-from ..functions.builtin import of_term
+from ..functions.base import of_term
 from ..functions.checks import sparse_matrix
-from ..functions.terms import CVaRTerm, SquaredHingeTerm
+from ..functions.cvar import CVaRTerm
+from ..functions.squared_hinge import SquaredHingeTerm
 from ..status import InfeasibleError
 from ..utils.arrays import Array
 from .assets import Assets

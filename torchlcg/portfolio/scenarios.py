@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..functions.checks import check_weights, per_row
-from ..functions.risk import tail_mean
+from ..functions.cvar import tail_mean
 from ..ops import dense
-from ..ops.thresholds import tail_threshold
 from ..utils.arrays import as_tensor, require_finite
 from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
@@ -115,8 +114,5 @@ class Scenarios:
         return self.ranks.sum(values.double() @ self.chances)
 
     def cvar(self, losses: Tensor, tail: float) -> float:
-        if self.ranks.alone:
-            return tail_mean(losses, tail, self.chances).item()
-        chances = torch.full_like(losses, 1 / self.count) if self.chances is None else self.chances
-        var = tail_threshold(losses, chances / tail, -math.inf, math.inf, self.ranks)
-        return var + self.mean((losses - var).clamp(min=0)).item() / tail
+        chances = 1 / self.count if self.chances is None else self.chances
+        return self.ranks.sum(tail_mean(losses, chances / tail, self.ranks)).item()

@@ -1,13 +1,10 @@
 """Checks that the ranks of a group were given the same problem."""
 
-import hashlib
 from typing import Any
 
-from torch import Tensor
-
 from ..functions import Function
-from ..functions.terms import CVaRTerm, QuadraticTerm
 from ..solvers.corrective.driver import Start
+from ..utils.arrays import digest
 from ..utils.ranks import Ranks
 from .arguments import Problem
 
@@ -19,7 +16,7 @@ def require_same_problem(ranks: Ranks, problem: Problem, start: Start, settings:
     flat_domain, constraint_rows = problem.flat_domain, problem.constraint_rows
     form = flat_domain.coordinates
     limits = constraint_rows.keys, constraint_rows.source.tolist(), constraint_rows.offsets.tolist()
-    domain = type(flat_domain.domain).__name__, form and [_digest(form.lower), _digest(form.upper)]
+    domain = type(flat_domain.domain).__name__, form and [digest(form.lower), digest(form.upper)]
     ranks.require_same((flat_domain.shape, flat_domain.dtype), "the variable's shape and dtype")
     ranks.require_same(domain, "domain")
     ranks.require_same(limits, "constraints and their limits")
@@ -28,26 +25,11 @@ def require_same_problem(ranks: Ranks, problem: Problem, start: Start, settings:
         "each function's form, and its Linear and Quadratic data,",
     )
     ranks.require_same(settings, "oracle, tol and convex")
-    ranks.require_same((_digest(start.point), start.multipliers is None), "x0 and warm_start")
+    ranks.require_same((digest(start.point), start.multipliers is None), "x0 and warm_start")
 
 
 def _outline(function: Any) -> Any:
     if not isinstance(function, Function):
         return None
-    parts = [
-        (
-            type(part).__name__,
-            float(factor),
-            float(part.tail) if isinstance(part, CVaRTerm) else None,
-            _digest(part.matrix) if isinstance(part, QuadraticTerm) else None,
-        )
-        for factor, part in function.terms
-    ]
-    return _digest(function.linear), _digest(function.constant), parts
-
-
-def _digest(value: Tensor | float | None) -> Any:
-    if not isinstance(value, Tensor):
-        return value
-    entries = value.values() if value.is_sparse else value
-    return hashlib.sha256(entries.detach().cpu().numpy().tobytes()).hexdigest()
+    terms = [(type(t).__name__, float(factor), t.outline()) for factor, t in function.terms]
+    return digest(function.linear), digest(function.constant), terms

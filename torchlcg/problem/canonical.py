@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..functions.base import Function
-from ..functions.table import TableBuilder, Value
-from ..functions.terms import CVaRTerm, QuadraticTerm, SquaredHingeTerm, Term
+from ..functions.linear import LinearRows
+from ..functions.table import Placement, TableBuilder, Value
+from ..functions.term import Term
 from ..utils.arrays import join_columns, on_host
 from ..utils.ranks import ALONE, Ranks
 from .blocks import Blocks, DenseBlock, SparseBlock, as_block
@@ -44,8 +45,9 @@ class CanonicalForm:
         firsts = [0, *constraint_rows.starts[:-1].tolist()]
         rows_of = {source: row for row, source in enumerate(constraint_rows.source.tolist())}
         for function, first in zip(functions, firsts, strict=True):
-            for factor, part in function.terms if first in rows_of else ():
-                self._add_part(rows_of[first], factor, part)
+            function.require_rows(ranks)
+            for factor, term in function.terms if first in rows_of else ():
+                self._add_term(rows_of[first], factor, term)
         self._add_linear(functions, firsts, constraint_rows)
         self.blocks = Blocks([block for block, _ in self._placed.values()], ranks)
         self.table = self._builder.build()
@@ -65,33 +67,24 @@ class CanonicalForm:
         self.block_of_term += [list(self._placed).index(key)] * terms
         return self._placed[key]
 
-    def _add_part(self, function: int, factor: Value, part: Term) -> None:
-        matrix = part.root if isinstance(part, QuadraticTerm) else part.matrix
-        assert matrix is not None and part.convex
-        block, row = self._place(matrix, 1)
+    def _add_term(self, function: int, factor: Value, term: Term) -> None:
+        block, row = self._place(term.table_matrix, 1)
+        term.add_to(self._builder, Placement(function, row, block.rows, factor))
         weight = factor.to(self.device).reshape(-1, 1) if isinstance(factor, Tensor) else factor
-        sizes, rows = block.column_sizes(), block.rows
-        if isinstance(part, CVaRTerm):
-            self._builder.cvar(
-                function, row, rows, part.tail, part.offset, part.weights, part.sign, factor
-            )
-            self.scale_estimate.add_linear(function, weight * self._mean(sizes, rows))
-        elif isinstance(part, SquaredHingeTerm):
-            self._builder.hinge(function, row, rows, part.lower, part.upper, part.weights, factor)
-            # How far the band is from zero, which is where A @ x has to go.
-            aim = (part.lower.clamp(min=0) - part.upper.clamp(max=0)).double().sum(-1, keepdim=True)
-            aim = weight**0.5 * self._mean(aim.reshape(-1, 1) / max(rows, 1), rows)
-            self.scale_estimate.add_squared(
-                function, weight**0.5 * self._mean(sizes, rows), aim[:, 0]
-            )
+        sizes, distance = term.typical_sizes(block.column_sizes())
+        sizes = self._mean(sizes, block.rows)
+        if distance is None:
+            self.scale_estimate.add_linear(function, weight * sizes)
         else:
-            self._builder.half_squares(function, row, rows, factor)
-            self.scale_estimate.add_squared(
-                function, (weight * _diagonal(part.matrix) / 2).sqrt(), 0.0
-            )
+            distance = weight**0.5 * self._mean(distance, block.rows)
+            self.scale_estimate.add_squared(function, weight**0.5 * sizes, distance[:, 0])
 
     def _mean(self, means: Tensor, rows: int) -> Tensor:
-        return means if self.ranks.alone else self.ranks.sum(means * rows) / self.ranks.total(rows)
+        return (
+            means
+            if self.ranks.alone
+            else self.ranks.sum(means * rows) / (self.ranks.total(rows) or 1)
+        )
 
     def _add_linear(
         self, functions: Sequence[Function], firsts: list[int], constraint_rows: ConstraintRows
@@ -113,9 +106,9 @@ class CanonicalForm:
         ]
         places = [place[source] for source in constraint_rows.source[rows].tolist()]
         _, start = self._place(matrix, len(rows))
-        self._builder.single_rows(
-            rows, [start + at for at in places], constraint_rows.sign[rows].tolist()
-        )
+        signs = constraint_rows.sign[rows].tolist()
+        lines = zip(rows, (start + at for at in places), signs, strict=True)
+        self._builder.add_single_rows(LinearRows, list(lines))
         indices = torch.tensor([rows, places], dtype=torch.int64, device=self.device)
         self.scale_estimate.add_linear(indices[0], matrix[:, indices[1]].abs())
 
@@ -124,11 +117,3 @@ def _constants(function: Function) -> np.ndarray:
     length = 1 if function.outputs is None else function.outputs
     constant = on_host(function.constant)
     return constant.reshape(-1, length) if constant.ndim else np.full((1, length), constant)
-
-
-def _diagonal(matrix: Tensor) -> Tensor:
-    if not matrix.is_sparse:
-        return matrix.diagonal(dim1=-2, dim2=-1).double().abs()
-    row, column = matrix.indices()
-    values = matrix.values().double() * (row == column)
-    return values.new_zeros(len(matrix)).index_add_(0, row, values).abs()

@@ -44,6 +44,7 @@ class ConstraintRows:
         self.source: Array = np.array(sum(source, []))
         self.sign: Array = np.array(sum(sign, []))
         self.equality: Array = np.array(sum(equality, []))
+        self.owners: Array = np.searchsorted(self.starts, self.source, side="right")  # functions
         self.offsets: Array = join_columns(offsets)
 
     def values(self, rows: Array) -> Iterator[Array]:
@@ -64,8 +65,11 @@ class ConstraintRows:
         np.maximum.at(outputs, self.source, rows)
         return self._split(outputs)
 
+    def key(self, row: int) -> Any:
+        return self.keys[self.owners[row] - 1]
+
     def name(self, row: int) -> str:
-        at = int(np.searchsorted(self.starts, self.source[row], side="right")) - 1
+        at = self.owners[row] - 1
         entry = "" if self.lengths[at] is None else f"[{self.source[row] - self.starts[at]}]"
         return label(self.keys[at]) + entry
 

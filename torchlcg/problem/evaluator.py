@@ -14,7 +14,6 @@ from ..functions.base import Function
 from ..utils.arrays import Array
 from ..utils.ranks import Ranks
 from .constraint_rows import ConstraintRows
-from .shards import Shard
 from .variables import Variable
 
 _BATCHED_FROM = 4  # entries of a vector, from which one vectorised backward pass is quicker
@@ -78,17 +77,17 @@ class Evaluator:
         for at, own in enumerate(functions):
             if isinstance(own, Function) and own.linear is not None and not own.terms:
                 self._affine[at] = own.linear.detach().double() * ranks.is_first
-        self.owners: Array = np.searchsorted(
-            constraint_rows.starts, constraint_rows.source, side="right"
-        )
+        self.owners = constraint_rows.owners
         self.affine: Array = np.isin(self.owners, list(self._affine))
         self.roomy: Array = ~constraint_rows.equality & (self.owners > 0)  # the inequalities
 
     @cached_property
-    def _shards(self) -> dict[int, Shard]:
-        """Built on first use, when the ranks are known to agree."""
-        listed = enumerate(self.functions)
-        return {at: Shard(own, self.ranks) for at, own in listed if isinstance(own, Function)}
+    def _built_in(self) -> dict[int, Function]:
+        """In float64. Made on first use, when the ranks are known to agree."""
+        found = {at: own for at, own in enumerate(self.functions) if isinstance(own, Function)}
+        for own in found.values():
+            own.require_rows(self.ranks)
+        return {at: own.with_data(lambda t: t.detach().double()) for at, own in found.items()}
 
     def name(self, row: int) -> str:
         return self.constraint_rows.name(row) if row else self.names[0]
@@ -98,9 +97,9 @@ class Evaluator:
         with recording():
             point = self.ranks.first(variable.rounded(torch.from_numpy(x).to(variable.device)))
             table = point.new_zeros(self._ends[-1], 1 + len(point))  # values, then gradients
-            for at, shard in self._shards.items():
+            for at, function in self._built_in.items():
                 leaf = point.clone().requires_grad_(at not in self._affine)
-                self._write(table, at, shard(leaf), [leaf])
+                self._write(table, at, function.share(leaf, self.ranks), [leaf])
             failure = None
             try:
                 self._call_each(table, point)
@@ -124,7 +123,7 @@ class Evaluator:
         if not known:
             self.variable.assign(point)
         for at, function in enumerate(self.functions):
-            if at not in self._shards:
+            if at not in self._built_in:
                 output, leaves = known.get(at) or self.variable.call(function, point)
                 self._write(table, at, checked_output(output, self.names[at]), leaves)
 

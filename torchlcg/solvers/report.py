@@ -66,6 +66,7 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
         iterations=monitor.iterations,
         seconds=monitor.seconds,
         history=list(monitor.history),
+        conflict=tuple(dict.fromkeys(map(constraint_rows.key, _conflict_rows(incumbent, 0)))),
         residual=float(incumbent.residual),
         _state={**incumbent.state, "multipliers": torch.from_numpy(incumbent.multipliers.copy())},
     )
@@ -95,7 +96,11 @@ def _message(incumbent: Incumbent) -> str:
     return f"No point of the domain meets these together: {listed}; loosen one or widen the domain."
 
 
+def _conflict_rows(incumbent: Incumbent, item: int) -> list[int]:
+    proven = incumbent.status[item] == Status.INFEASIBLE
+    return np.flatnonzero(incumbent.conflict[item]).tolist() if proven else []
+
+
 def conflict_names(incumbent: Incumbent, item: int) -> list[str]:
     """The constraints that an item's proof of infeasibility uses."""
-    rows = np.flatnonzero(incumbent.conflict[item]).tolist()
-    return list(dict.fromkeys(map(incumbent.constraint_rows.name, rows)))
+    return list(dict.fromkeys(map(incumbent.constraint_rows.name, _conflict_rows(incumbent, item))))

@@ -1,9 +1,10 @@
 """Checked tensors, arrays and numbers. Each error names the argument."""
 
+import hashlib
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -11,6 +12,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+
+
+class _HasArray(Protocol):
+    def __array__(self) -> Array: ...
+
+
+class _SciPySparse(Protocol):
+    def tocoo(self) -> Any: ...
+
+
+ArrayLike = Tensor | _HasArray | Sequence[Any] | float  # from torch, numpy, pandas, or plain Python
+MatrixLike = ArrayLike | _SciPySparse
 
 
 def on_host(value: Tensor | float) -> Array:
@@ -87,3 +100,11 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
+
+
+def digest(value: Tensor | float | None) -> object:
+    """A short stand-in, for ranks to compare."""
+    if not isinstance(value, Tensor):
+        return value
+    entries = value.values() if value.is_sparse else value
+    return hashlib.sha256(entries.detach().cpu().numpy().tobytes()).hexdigest()

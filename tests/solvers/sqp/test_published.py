@@ -1,6 +1,7 @@
 import pytest
 import torch
-from hock_schittkowski import CASES
+
+from tests.solvers.sqp.hock_schittkowski import CASES
 
 pytestmark = pytest.mark.filterwarnings("error::torchlcg.ConvergenceWarning")
 

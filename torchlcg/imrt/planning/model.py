@@ -4,8 +4,10 @@ import numpy as np
 import torch
 
 from ...functions import Constraint
-from ...functions.table import TableBuilder
-from ...ops.master_types import Kind, Table
+from ...functions.cvar import CVaRRows, add_cvar
+from ...functions.squared_hinge import add_squared_hinge
+from ...functions.table import Placement, TableBuilder, probabilities
+from ...ops.master_types import Table
 from ...problem.constraint_rows import ConstraintRows
 from ...result import Record
 from ...solvers.corrective.oracle import Corrective
@@ -29,7 +31,9 @@ def objective_terms(voxels: Voxels) -> TableBuilder:
     builder = TableBuilder(task.case.device, task.ranks)
     weights = task.weight[rows] * voxels.counted
     total = task.ranks.sum(weights.sum()).item()
-    builder.hinge(0, 0, len(rows), task.lower[rows], task.upper[rows], weights, total)
+    add_squared_hinge(
+        builder, Placement(0, 0, len(rows), total), weights, task.lower[rows], task.upper[rows]
+    )
     return builder
 
 
@@ -43,7 +47,10 @@ def convex_terms(voxels: Voxels) -> tuple[Table, Array]:
         run, volumes = voxels.rows_of(goal)
         tail = 1.0 if goal.share is None else max(goal.share, 1e-12)
         size, factor = run.stop - run.start, float(goal.share != 1)
-        builder.cvar(function, run.start, size, tail, None, volumes, goal.sign, factor)
+        shares = probabilities(size, volumes, voxels.task.ranks)
+        add_cvar(
+            builder, Placement(function, run.start, size, factor), shares, tail, None, goal.sign
+        )
         constants.append(-goal.sign * goal.level if factor else -voxels.task.top)
     return builder.build(), np.array(constants)
 
@@ -54,7 +61,7 @@ def with_groups(table: Table, function: int, atoms: ApertureAtoms) -> Table:
     depth, row, entry = atoms.depth, atoms.voxels.rows, table.parameters.shape[2]
     size = depth * atoms.task.ranks.is_first
     terms = [
-        (Kind.CVAR, function, row + beam * size, entry + beam * size, size, 1)
+        (CVaRRows.kind, function, row + beam * size, entry + beam * size, size, 1)
         for beam in range(beams)
     ]
     parameters = table.parameters.new_tensor([2, 0, 0.5 / depth])[None, :, None]

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...functions.squared_hinge import add_squared_hinge
+from ...functions.table import Placement
 from ...utils.arrays import Array
 from .model import objective_terms
 from .task import FEW
@@ -36,14 +38,14 @@ class Penalty:
         builder, spans = objective_terms(voxels), [slice(0, len(voxels.voxel))] * 2
         ceilings = task.hot[voxels.voxel]
         self._spots = ranks.sum(voxels.counted.sum()).item() / FEW
-        builder.hinge(0, 0, len(ceilings), -math.inf, ceilings, voxels.counted)
+        add_squared_hinge(builder, Placement(0, 0, len(ceilings)), voxels.counted, upper=ceilings)
         self._sizes = np.ones(len(task.goals))
         for at, goal in enumerate(task.goals):
             run, volumes = voxels.rows_of(goal)
             count = ranks.total(len(task.case.structures[goal.structure]))
             narrow = 0 if goal.share is None else 1 / (FEW / count + 10 * goal.share)
             self._sizes[at] = 0.1 if goal.share is None else max(1, narrow)
-            builder.hinge(0, run.start, run.stop - run.start, weights=volumes)
+            add_squared_hinge(builder, Placement(0, run.start, run.stop - run.start), volumes)
             spans.append(run)
         self.table, self.runs = builder.build(), spans[2:]
         device = task.case.device

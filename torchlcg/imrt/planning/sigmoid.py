@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.table import TableBuilder
+from ...functions.squared_hinge import add_squared_hinge
+from ...functions.table import Placement, TableBuilder
 from ...solvers.ipp_lcg import Iterate, ipp_lcg
 from ...solvers.monitor import Monitor
 from ...utils.arrays import Array
@@ -43,7 +44,7 @@ class _Sigmoids:
         builder, parts = TableBuilder(task.case.device, task.ranks), []
         for goal, weight in zip(task.goals, weights / weights.sum(), strict=True):
             run, volumes = voxels.rows_of(goal)
-            builder.hinge(0, run.start, run.stop - run.start, weights=volumes)
+            add_squared_hinge(builder, Placement(0, run.start, run.stop - run.start), volumes)
             rows = torch.arange(run.start, run.stop, device=task.case.device)
             figures = task.volumes.new_tensor([goal.sign, goal.level, weight * (goal.share != 1)])
             parts.append((rows, figures.expand(len(rows), 3)))

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ...utils.ranks import ALONE, Ranks
-from ..master_types import ActiveSet, Duals, Kind, MasterSolution, MinMax, Table
+from ..master_types import ActiveSet, Duals, MasterSolution, MinMax, Table
 from ..newton import bounded_qp, capped_simplex, newton_system
 from ..thresholds import EPSILON, least_price
-from .terms import TermRows
+from .terms import TermRows, term_rows
 
 
 def solve_master_in_torch(
@@ -52,9 +52,8 @@ class _Master:
         self.images, self.held = active_set.images[live], active_set.held[live]
         self.floor, self.ceiling = active_set.lower[self.held], active_set.upper[self.held]
         self.member = active_set.member[self.held]
-        self.terms = [
-            TermRows(t, table, min_max.scales, duals, ranks) for t in range(len(table.terms))
-        ]
+        self.terms = term_rows(table, duals, ranks)
+        self._scales = min_max.scales.tolist()
         self.functions = table.terms[:, 1].to(image.device)
         self.factors = table.factors
         self.smoothing, self.damping = duals.tuning.tolist()
@@ -95,10 +94,19 @@ class _Master:
             last_bias, stage, in_stage = self.bias, stage + 1, 0
             self.linearise(0)
 
+    def _weight(self, term: TermRows) -> float:
+        return term.factor / self._scales[term.function]
+
+    def _width(self, term: TermRows) -> float:
+        return self.smoothing * self._scales[term.function] / max(term.factor, 1e-100)
+
     def linearise(self, length: float) -> float:
         """Find the duals at `image + length * move`, and return the derivative along the move."""
         image = torch.add(self.image, self.move, alpha=length)
-        parts = [term.linearise(image, self.move, self.smoothing) for term in self.terms]
+        parts = []
+        for term in self.terms:
+            values = term.linearise(term.sign * image[term.rows], self._width(term))
+            parts.append(torch.stack([*values, term.sign * (term.slope @ self.move[term.rows])]))
         self.term_values = self.ranks.sum(torch.stack(parts) if parts else image.new_zeros(0, 4))
         rows = image.new_zeros(len(self.z), 4)
         rows.index_add_(0, self.functions, self.factors[:, None] * self.term_values)
@@ -123,7 +131,7 @@ class _Master:
         jacobian = self.image.new_zeros(len(self.z), len(self.held))
         for term in self.active:
             along = self.images[:, term.rows].double() @ term.slope
-            jacobian[term.function] += term.sign * term.weight_in_max * along
+            jacobian[term.function] += term.sign * self._weight(term) * along
         self.jacobian = self.ranks.sum(jacobian)
         self.gradient = self.z @ self.jacobian
         held = self.weights[self.held]
@@ -135,15 +143,15 @@ class _Master:
         count = len(self.held)
         hessian = self.image.new_zeros(count, count)
         for term in self.active:
-            if term.kind == Kind.LINEAR:
+            if not term.curved:
                 continue
             band = (term.curvature > 0).nonzero()[:, 0]
             bent, curvature = self.images[:, term.rows][:, band].double(), term.curvature[band]
-            if term.kind == Kind.CVAR:  # the threshold follows the band's mean
+            if term.centred:  # the threshold follows the band's mean
                 sums = self.ranks.sum(torch.cat([bent @ curvature, curvature.sum()[None]]))
                 bent = bent - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]
             gram = newton_system(bent[None].contiguous(), curvature[None], curvature[None])[2][0]
-            hessian += self.z[term.function] * term.weight_in_max * gram
+            hessian += self.z[term.function] * self._weight(term) * gram
         spread = self.jacobian[self.z > 0]
         spread = spread - spread.mean(0)
         hessian = self.ranks.sum(hessian) + spread.T @ spread / self.smoothing
@@ -207,11 +215,10 @@ class _Master:
         self.duals.multipliers.copy_(self.centre / scales)
         sums = self.image.new_zeros(2)
         for term, upper in zip(self.terms, self.term_values[:, 2], strict=True):
-            answer.values[term.function] += term.factor * term.exact(
-                self.image, upper, self.smoothing
-            )
+            v = term.sign * self.image[term.rows]
+            answer.values[term.function] += term.factor * term.exact(v, upper, self._width(term))
             weight = answer.duals[term.function] * term.factor
-            sums += weight * term.intercept(self.image)
+            sums += weight * term.intercept(v)
             answer.gradient[term.rows] += term.sign * weight * term.slope
         intercept, size = self.ranks.sum(sums)
         count = self.ranks.total(len(self.image)) + len(self.weights)

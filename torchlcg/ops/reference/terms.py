@@ -1,86 +1,89 @@
-"""One term of a table in torch, as csrc/shared/terms.h."""
+"""One line of a table of terms, as csrc/shared/terms.h. Each kind is in its file of `functions`."""
 
-import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ...utils.ranks import Ranks
-from ..master_types import Duals, Kind, Table
-from ..thresholds import EPSILON, capped_simplex_shift, tail_threshold
+from ..master_types import Duals, Table
+
+KINDS: dict[int, type["TermRows"]] = {}
 
 
-class TermRows:
-    """Line `index` of one item's table. Sums are over this rank's rows, unless noted."""
+class TermRows(ABC):
+    """A convex function of `v = sign * image` on a run of rows, with three parameters a row.
 
-    def __init__(
-        self, index: int, table: Table, scales: Tensor, duals: Duals, ranks: Ranks
-    ) -> None:
-        self.kind, self.function, row, entry, size, self.sign = table.terms[index].tolist()
+    It belongs to one item of a batch. Sums are over this rank's rows, unless noted.
+    """
+
+    kind: ClassVar[int]  # its place in `with_term`, in terms.h
+    curved: ClassVar[bool] = True
+    smoothed: ClassVar[bool] = False  # whether it is a maximum, which a prox must smooth
+    centred: ClassVar[bool] = False  # whether its slopes have a fixed sum
+    curvature: Tensor
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
+
+    def __init__(self, index: int, table: Table, duals: Duals, ranks: Ranks) -> None:
+        _, self.function, row, entry, size, self.sign = table.terms[index].tolist()
         self.rows, entries = slice(row, row + size), slice(entry, entry + size)
         self.weight, self.offset, self.ceiling = table.parameters[:, entries]
         self.centre, self.slope = duals.centres[entries], duals.slopes[entries]
         self.threshold, self.ranks = duals.thresholds[index], ranks
-        self.factor, self.scale = table.factors[index].item(), scales[self.function].item()
-        self.weight_in_max = self.factor / self.scale
+        self.factor = table.factors[index].item()
 
-    def _width(self, smoothing: float) -> float:
-        return smoothing * self.scale / max(self.factor, 1e-100)
+    @abstractmethod
+    def linearise(self, v: Tensor, width: float) -> list[Tensor]:
+        """Set the slope and the curvature, with any maximum smoothed over a band of `width`.
 
-    def linearise(self, image: Tensor, move: Tensor, smoothing: float) -> Tensor:
-        """Set the slope and curvature. Returns the smoothed value, the minorant's value, an upper
-        bound on the true value, and the derivative along `move`."""
-        v = self.sign * image[self.rows]
-        if self.kind == Kind.CVAR:
-            values = self._smooth_cvar(v + self.offset, self._width(smoothing))
-        elif self.kind == Kind.LINEAR:
-            self.slope.copy_(self.weight)
-            values = [self.weight @ (v + self.offset)] * 3
-        else:
-            excess = v - v.clamp(self.offset, self.ceiling)
-            self.slope.copy_(2 * self.weight * excess)
-            self.curvature = 2 * self.weight * ((v <= self.offset) | (v >= self.ceiling))
-            values = [self.slope @ excess / 2] * 3
-        return torch.stack([*values, self.sign * (self.slope @ move[self.rows])])
+        Returns the smoothed value, the minorant's value, and an upper bound on the true value.
+        """
 
-    def _smooth_cvar(self, losses: Tensor, width: float) -> list[Tensor]:
-        cut = self.threshold.item()
-        for _ in range(4):  # after a long move, measure again from the new threshold
-            level = torch.add(self.centre, losses - cut, alpha=1 / width)
-            shift = capped_simplex_shift(level, self.weight, self.ranks)
-            cut += shift * width
-            if not abs(shift) > 1e3:
-                break
-        self.threshold.fill_(cut if math.isfinite(cut) else 0)
-        level -= shift
-        share, above = level.clamp(0, 1), level - self.centre
-        self.slope.copy_(self.weight * share)
-        self.curvature = self.weight * (share == level) / width
-        base = cut * self.ranks.is_first
-        minorant = base + width * (self.slope @ above)
-        prox = width / 2 * (self.weight @ (share - self.centre).square())
-        return [minorant - prox, minorant, base + width * (self.weight @ above.clamp(min=0))]
-
-    def exact(self, image: Tensor, upper: Tensor, smoothing: float) -> Tensor:
+    def exact(self, v: Tensor, upper: Tensor, width: float) -> Tensor:
         """The unsmoothed value over all ranks, after `linearise` there gave `upper`."""
-        if self.kind != Kind.CVAR:
-            return upper
-        losses, near = self.sign * image[self.rows] + self.offset, self.threshold.item()
-        margin = 1.001 * self._width(smoothing) + 4 * EPSILON * abs(near)
-        cut = tail_threshold(losses, self.weight, near - margin, near + margin, self.ranks)
-        return cut + self.ranks.sum(self.weight @ (losses - cut).clamp(min=0))
+        return upper
 
-    def intercept(self, image: Tensor) -> Tensor:
+    def intercept(self, v: Tensor) -> Tensor:
         """The minorant's value at a zero image, and the size of what is summed to use it."""
-        v = self.sign * image[self.rows]
-        parts, value = self.slope * self.offset, v.new_zeros(())
-        if self.kind == Kind.HINGE:
-            parts, value = (
-                -self.slope * v,
-                self.slope @ (v - v.clamp(self.offset, self.ceiling)) / 2,
-            )
-        return value + torch.stack([parts.sum(), parts.abs().sum() + self.slope.abs() @ v.abs()])
+        parts = self.slope * self.offset
+        return torch.stack([parts.sum(), parts.abs().sum() + self.slope.abs() @ v.abs()])
 
     def recentre(self) -> None:
-        if self.kind == Kind.CVAR:
-            self.centre.copy_(self.slope / self.weight.clamp(min=1e-300))
+        """Move the prox's centre to the slopes."""
+        return None
+
+    def tangent(self, v: Tensor, width: float) -> Tensor:
+        """Set the slope. Returns the true value, the smoothed term's intercept, and the prox."""
+        smoothed, minorant, value = self.linearise(v, width)
+        return torch.stack([value, smoothed - self.slope @ v, minorant - smoothed])
+
+
+class SeparableRows(TermRows):
+    """A sum of one smooth function of each row."""
+
+    @staticmethod
+    @abstractmethod
+    def at(
+        v: Tensor, weight: Tensor, offset: Tensor, ceiling: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's value, slope and curvature."""
+
+    def linearise(self, v: Tensor, width: float) -> list[Tensor]:
+        values, slope, self.curvature = self.at(v, self.weight, self.offset, self.ceiling)
+        self.slope.copy_(slope)
+        self._value = values.sum()
+        return [self._value] * 3
+
+    def intercept(self, v: Tensor) -> Tensor:
+        parts = self.slope * v
+        return torch.stack([self._value - parts.sum(), self._value.abs() + 2 * parts.abs().sum()])
+
+
+def term_rows(table: Table, duals: Duals, ranks: Ranks) -> list[TermRows]:
+    """The lines of one item's table."""
+    kinds = table.terms[:, 0].tolist()
+    return [KINDS[kind](index, table, duals, ranks) for index, kind in enumerate(kinds)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...functions.terms import SquaredHingeTerm
+from ...functions.squared_hinge import SquaredHingeTerm
 from ...utils.arrays import Array
 from .fits import Fit, Fitter
 

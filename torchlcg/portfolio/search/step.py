@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.builtin import of_term
-from ...functions.terms import SmoothStepTerm
+from ...functions.base import of_term
+from ...functions.smooth_step import SmoothStepTerm
 from ...ops import dense
 from ...solve import solve
 from ...status import ConvergenceWarning

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...domains.flat import FlatDomain
 from ...functions.base import Function
-from ...ops.master_types import Kind, Table
-from ...ops.newton import capped_simplex
-from ...ops.thresholds import capped_simplex_shift, tail_threshold
+from ...ops.master_types import Duals, Table
+from ...ops.reference.terms import TermRows, term_rows
 from ...problem.blocks import Blocks
 from ...problem.canonical import CanonicalForm
 from ...utils.arrays import Array
@@ -31,17 +30,15 @@ class SmoothedTable:
     ) -> None:  # fmt: skip
         self.blocks, self.ranks, self.changes = blocks, blocks.ranks, changes
         self.constants = point.new_tensor(constants[0])
-        self._zero = point.new_zeros(())
-        self.terms = []
-        for line, factor in zip(table.terms.tolist(), table.factors[0].tolist(), strict=True):
-            kind, function, row, entry, size, sign = line
-            rows, data = slice(row, row + size), table.parameters[0, :, entry : entry + size]
-            width = self._first_width(rows, data, support, point) if kind == Kind.CVAR else 0.0
-            self.terms.append((kind, function, rows, sign, factor, data.unbind(), width))
+        parameters = table.parameters[0]
+        thresholds, slopes = point.new_zeros(len(table.terms)), torch.empty_like(parameters[0])
+        duals = Duals(parameters[2], thresholds, self.constants, slopes, thresholds)
+        self.terms = term_rows(Table(table.terms, parameters, table.factors[0]), duals, self.ranks)
+        self._widths = [t.smoothed and self._first_width(t, support, point) for t in self.terms]
 
-    def _first_width(self, rows: slice, data: Tensor, support: Support, point: Tensor) -> float:
+    def _first_width(self, term: TermRows, support: Support, point: Tensor) -> float:
         """Estimates `|B| D` as the longest chord's image, by a power iteration on the oracle."""
-        caps, _, centre = data
+        rows, caps, centre = term.rows, term.weight, term.centre
         gradient = point.new_zeros(1, self.blocks.rows)
         chord = torch.linspace(-1, 1.5, len(point), dtype=point.dtype, device=point.device)
         for _ in range(4):
@@ -56,38 +53,14 @@ class SmoothedTable:
         image = self.blocks.apply(point[None])[0]
         gradients = image.new_zeros(len(self.constants), len(image))
         figures = image.new_zeros(len(self.constants), 3)  # value, intercept and prox
-        for kind, function, rows, sign, factor, (weight, offset, ceiling), width in self.terms:
-            v, prox = image[rows] if sign > 0 else -image[rows], self._zero
-            if kind == Kind.CVAR:
-                slope, value, prox = self._cvar(v + offset, weight, ceiling, width / math.sqrt(t))
-                intercept = slope @ offset - prox
-            elif kind == Kind.HINGE:
-                excess = v - v.clamp(offset, ceiling)
-                slope = 2 * weight * excess
-                value = slope @ excess / 2
-                intercept = value - slope @ v
-            else:
-                slope, value, intercept = weight, weight @ (v + offset), weight @ offset
-            gradients[function, rows].add_(slope, alpha=sign * factor)
-            figures[function].add_(torch.stack([value, intercept, prox]), alpha=factor)
+        for term, width in zip(self.terms, self._widths, strict=True):
+            term.ranks = self.ranks
+            own = term.tangent(term.sign * image[term.rows], width / math.sqrt(t))
+            figures[term.function].add_(own, alpha=term.factor)
+            gradients[term.function, term.rows].add_(term.slope, alpha=term.sign * term.factor)
         values, intercepts, slack = self.ranks.sum(figures).T
         jacobian = self.blocks.pull_back(gradients)
         return Tangents(values + self.constants, intercepts + self.constants, jacobian, slack)
-
-    def _cvar(
-        self, losses: Tensor, caps: Tensor, centre: Tensor, width: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        level = torch.add(centre, losses, alpha=1 / width)
-        if self.ranks.alone:
-            slope = capped_simplex(level[None], caps[None])[0]
-            ranked, order = losses.sort(descending=True)
-            cut = ranked[(caps[order].cumsum(0)[:-1] < 1).sum()]
-        else:
-            slope = caps * (level - capped_simplex_shift(level, caps, self.ranks)).clamp(0, 1)
-            cut = losses.new_tensor(tail_threshold(losses, caps, -math.inf, math.inf, self.ranks))
-        moved = slope - caps * centre
-        prox = width / 2 * (moved @ (moved / caps.clamp(min=1e-300)))
-        return slope, cut * self.ranks.is_first + caps @ (losses - cut).clamp(min=0), prox
 
 
 def solve_with_cgo(

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ...domains.flat import FlatDomain
-from ...functions.base import Function
-from ...functions.builtin import of_term
+from ...functions.base import Function, of_term
 from ...functions.checks import sparse_matrix
-from ...functions.terms import SquaredHingeTerm
-from ...ops.master_types import Kind
+from ...functions.squared_hinge import SquaredHingeTerm
+from ...ops.reference.terms import KINDS
 from ...problem.canonical import CanonicalForm
 from ...problem.constraint_rows import ConstraintRows
 from ...status import Status
@@ -54,8 +53,9 @@ def corrective_oracle(
         atoms = PointAtoms(canonical.blocks, flat_domain, first)
     else:
         many = canonical.batch == 1 and len(form.column) > MOST_MOVING
-        kinds = canonical.table.terms[:, 0].tolist() if many else []
-        curved, kinked = Kind.HINGE in kinds, Kind.CVAR in kinds and Kind.HINGE not in kinds
+        kinds = [KINDS[kind] for kind in canonical.table.terms[:, 0].tolist()] if many else []
+        curved = any(kind.curved and not kind.smoothed for kind in kinds)
+        kinked = not curved and any(kind.smoothed for kind in kinds)
         weights = None if point is None else weights_at(form, point)
         if weights is None or (start.multipliers is None and _too_dense(weights * form.member)):
             # Without curvature the answer is near a vertex, and freeing is cheaper than fixing.

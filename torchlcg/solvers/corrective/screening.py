@@ -12,7 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.master_types import Kind, Table
+from ...functions.cvar import CVaRRows
+from ...functions.linear import LinearRows
+from ...ops.master_types import Table
+from ...ops.thresholds import tail_row
 from ...problem.blocks import Block, Blocks, DenseBlock
 from ...problem.canonical import CanonicalForm
 
@@ -82,11 +85,10 @@ class _LongTerm:
     def _edges(self, losses: Tensor) -> tuple[float, float]:
         """Estimates of the losses above which lie masses of `1 - width` and `1 + width`."""
         rows = self._spread(_EDGE_SAMPLE)
-        ranked, order = losses[rows].sort(descending=True)
-        caps = self.caps[rows][order]
-        wanted = ranked.new_tensor([1 - self.width, 1 + self.width]) * caps.sum() / self.mass
-        places = torch.searchsorted(caps.cumsum(0), wanted).clamp(max=len(rows) - 1)
-        edges = ranked[places] if len(rows) else wanted
+        losses, caps = losses[rows], self.caps[rows]
+        edges = losses.new_tensor([1 - self.width, 1 + self.width]) * caps.sum() / self.mass
+        if len(rows):
+            edges = losses[tail_row(losses.expand(2, -1), caps / edges[:, None])[:, 0]]
         high, low = self.ranks.sum(edges * (len(self.caps) / self.count)).tolist()
         return (
             high if self.width < 1 else math.inf,
@@ -104,14 +106,16 @@ class _LongTerm:
         total = DenseBlock(self.block.pull_back(fixed[None], 0))
         parameters = fixed.new_zeros(3, 1)
         parameters[0], parameters[1] = 1, fixed @ self.offset
-        linear = _Piece(Kind.LINEAR, self.function, total, 0, self.sign, parameters, self.factor)
+        linear = _Piece(
+            LinearRows.kind, self.function, total, 0, self.sign, parameters, self.factor
+        )
         return [self._short(1 / self.left, self.factor * self.left), linear]
 
     def _short(self, stretch: Tensor | float, factor: Tensor) -> _Piece:
         parameters = self.parameters[:, self.kept]
         parameters[0] = (parameters[0] * stretch).clamp(max=2)
         block = DenseBlock(self.block.matrix[0].index_select(0, self.kept))
-        return _Piece(Kind.CVAR, self.function, block, 0, self.sign, parameters, factor)
+        return _Piece(CVaRRows.kind, self.function, block, 0, self.sign, parameters, factor)
 
 
 class Screen:
@@ -123,7 +127,7 @@ class Screen:
         if canonical.batch > 1 or canonical.ranks.total(canonical.blocks.rows) < _FEWEST_ROWS:
             return
         for index, (kind, *_, size, _) in enumerate(canonical.table.terms.tolist()):
-            block = self._block(index)[0] if kind == Kind.CVAR else None
+            block = self._block(index)[0] if kind == CVaRRows.kind else None
             if block is None or (count := canonical.ranks.total(size)) < _FEWEST_ROWS:
                 continue
             if not canonical.ranks.total(float(not isinstance(block, DenseBlock))):

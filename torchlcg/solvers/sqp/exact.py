@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...functions import Constraint, Function
-from ...functions.builtin import of_term
+from ...functions.base import of_term
 from ...functions.checks import sparse_matrix
-from ...functions.terms import CVaRTerm, SquaredHingeTerm
+from ...functions.cvar import CVaRTerm
+from ...functions.squared_hinge import SquaredHingeTerm
 from ...problem.canonical import CanonicalForm
 from ...problem.constraint_rows import ConstraintRows
 from ...problem.evaluator import Evaluator, Tangent
@@ -39,8 +40,7 @@ def _whole(rows: Evaluator) -> dict[int, Function]:
     for row, owner in enumerate(rows.owners.tolist()):
         own = rows.functions[owner]
         if isinstance(own, Function) and own.terms and own.convex:
-            parts = tuple((f, replace(p, matrix=p.matrix.double())) for f, p in own.terms)
-            found[row] = Function(own.linear, parts, own.constant)
+            found[row] = own.with_data(Tensor.double)
     return found
 
 

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
-from ..functions.terms import CVaRTerm
+from ..functions.cvar import FixedTail
+from ..utils.matrices import column, marked, rows_of, times
 from .answers import Answers
 from .batch import Batch
 from .faces import Face
-from .matrices import column, marked, rows_of, times
-from .terms import Squares, Tail
 
 
 class Nearness(NamedTuple):
@@ -23,28 +22,27 @@ class Nearness(NamedTuple):
     unit: Tensor  # the scale of the point's entries
 
 
-class BuiltInPiece:
+class BuiltInModel:
     """Methods take `chosen`, the (batch, k) entries of the function that are wanted."""
 
     def __init__(self, function: Function) -> None:
         self.function, self._length = function, function.outputs
-        self.squares = [(f, Squares(p)) for f, p in function.terms if not isinstance(p, CVaRTerm)]
-        self.tails: list[tuple[Tensor | float, Tail]] = []
-        self.curved = bool(self.squares)
+        self.terms: list[tuple[Tensor | float, Any]] = list(function.terms)
+        self.smooth = [(factor, term) for factor, term in self.terms if not term.kinked]
+        self.tails: list[tuple[Tensor | float, FixedTail]] = []
+        self.curved = bool(self.smooth)
 
     def find_tails(self, x: Tensor, near: Nearness, used: Tensor) -> None:
         self.tails = [
-            (factor, Tail(part, x, near.unit, near.share, used & (column(factor, x) > 0)))
-            for factor, part in self.function.terms
-            if isinstance(part, CVaRTerm)
+            (factor, term.near(x, near.unit, near.share, used & (column(factor, x) > 0)))
+            for factor, term in self.terms
+            if term.kinked
         ]
 
     def values(self, x: Tensor) -> Tensor:
         values = self._affine(x)
-        for factor, squares in self.squares:
-            values = values + column(factor, x) * squares.linearise(x)[0]
-        for factor, tail in self.tails:
-            values = values + column(factor, x) * tail.value(x)
+        for factor, term in self.terms:
+            values = values + column(factor, x) * term.value(x)
         return values
 
     def linearise(self, x: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,8 +50,7 @@ class BuiltInPiece:
         if linear is not None and self._length is not None:
             return values.gather(1, chosen), rows_of(linear, chosen)
         gradient = torch.zeros_like(x) if linear is None else linear.expand_as(x)
-        terms: list[tuple[Tensor | float, Squares | Tail]] = [*self.squares, *self.tails]
-        for factor, term in terms:
+        for factor, term in self.smooth + self.tails:
             value, slope = term.linearise(x)
             weight = column(factor, x)
             values, gradient = values + weight * value, gradient + weight * slope
@@ -61,8 +58,8 @@ class BuiltInPiece:
 
     def hessian(self, x: Tensor, chosen: Tensor, weights: Tensor, face: Face) -> Any:
         return sum(
-            (weights.clamp(min=0) * column(factor, x))[..., None] * squares.hessian(x, face)
-            for factor, squares in self.squares
+            (weights.clamp(min=0) * column(factor, x))[..., None] * term.hessian(x, face.images)
+            for factor, term in self.smooth
         )
 
     def _affine(self, x: Tensor) -> Tensor:
@@ -75,14 +72,14 @@ class BuiltInPiece:
         return times(linear, x) + constant
 
 
-class CallablePiece:
+class CallableModel:
     """A plain function, for a batch of one, differentiated by autograd."""
 
     curved = True
 
     def __init__(self, function: Any, flat_domain: FlatDomain) -> None:
         self.function, self.flat_domain = function, flat_domain
-        self.tails: list[tuple[Tensor | float, Tail]] = []
+        self.tails: list[tuple[Tensor | float, FixedTail]] = []
 
     def values(self, x: Tensor) -> Tensor:
         value = self.function(x.reshape(self.flat_domain.shape).to(self.flat_domain.dtype))
@@ -109,7 +106,7 @@ class CallablePiece:
         return face.restrict(face.restrict(whole[None]).mT)
 
 
-class Piece:
+class ActiveFunction:
     """One function, and those of its entries that are at a limit. The objective always is."""
 
     def __init__(
@@ -117,12 +114,12 @@ class Piece:
         near: Nearness, live: Tensor,
     ) -> None:  # fmt: skip
         self.limits, self.scale = limits, scale
-        self.model: BuiltInPiece | CallablePiece
+        self.model: BuiltInModel | CallableModel
         if isinstance(function, Function):
-            self.model = BuiltInPiece(function)
+            self.model = BuiltInModel(function)
             self.model.find_tails(x, near, live)
         else:
-            self.model = CallablePiece(function, flat_domain)
+            self.model = CallableModel(function, flat_domain)
         self.first_values = self.model.values(x)
         if limits is None:
             self.chosen, self.binding = torch.zeros_like(live, dtype=torch.int64), live | True
@@ -176,29 +173,29 @@ class ActiveProblem:
         x, self.margin = answers.point, margin
         limits = [None, *batch.constraints.values()]
         self.all = [
-            Piece(function, own, flat_domain, x, scale, near, live)
+            ActiveFunction(function, own, flat_domain, x, scale, near, live)
             for function, own, scale in zip(batch.functions, limits, answers.scales, strict=True)
         ]
         self._held, self._tails, duals, ties = [], [], [], []
-        for piece, multipliers in zip(self.all, answers.multipliers, strict=True):
-            if piece.chosen.shape[1]:
-                self._held.append(piece)
-                duals.append(multipliers.gather(1, piece.chosen) * piece.binding)
-                for factor, tail in piece.model.tails:
-                    weights = tail.tie_weights(x, answers.shares.get(tail.part))
+        for active, multipliers in zip(self.all, answers.multipliers, strict=True):
+            if active.chosen.shape[1]:
+                self._held.append(active)
+                duals.append(multipliers.gather(1, active.chosen) * active.binding)
+                for factor, tail in active.model.tails:
+                    weights = tail.tie_weights(x, answers.shares.get(tail.term))
                     ties.append(duals[-1] * column(factor, x) * weights)
                     self._tails.append(tail)
         self.first_duals = torch.cat(duals + ties, 1)
-        binding = [piece.binding for piece in self._held] + [tail.binding for tail in self._tails]
+        binding = [active.binding for active in self._held] + [tail.binding for tail in self._tails]
         self._binding = torch.cat(binding, 1)
         # One Newton step solves a quadratic programme.
         self.quadratic = batch.built_in and not any(
-            piece.model.curved and piece.binding.any() for piece in self._held[1:]
+            active.model.curved and active.binding.any() for active in self._held[1:]
         )
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(batch, rows) values and (batch, rows, size) gradients, differentiable in the data."""
-        pairs = [piece.linearise(x, self.margin) for piece in self._held]
+        pairs = [active.linearise(x, self.margin) for active in self._held]
         values, gradients = zip(*pairs, *(tail.ties(x) for tail in self._tails), strict=True)
         return (
             torch.where(self._binding, torch.cat(values, 1), 0),
@@ -208,10 +205,10 @@ class ActiveProblem:
     def hessian(self, x: Tensor, duals: Tensor, face: Face) -> Tensor:
         """The Lagrangian's, along the face."""
         hessian, start = torch.diag_embed(face.curvature), 0
-        for piece in self._held:
-            weights = duals[:, start : start + piece.chosen.shape[1]]
+        for active in self._held:
+            weights = duals[:, start : start + active.chosen.shape[1]]
             if weights.any():
-                hessian = hessian + piece.model.hessian(x, piece.chosen, weights, face)
+                hessian = hessian + active.model.hessian(x, active.chosen, weights, face)
             start += weights.shape[1]
         return hessian
 
@@ -223,10 +220,10 @@ class ActiveProblem:
             objective.scale + objective.first_values.abs()
         )
         good = torch.ones_like(allowed, dtype=torch.bool)
-        for piece, prices in zip(constraints, multipliers[1:], strict=True):
-            before = piece.violations(piece.first_values)
-            after = piece.violations(piece.model.values(x))
-            good &= (after <= before + rounding * piece.scale).all(1, keepdim=True)
-            paid = prices.abs() * (before + self.margin * piece.scale)
+        for active, prices in zip(constraints, multipliers[1:], strict=True):
+            before = active.violations(active.first_values)
+            after = active.violations(active.model.values(x))
+            good &= (after <= before + rounding * active.scale).all(1, keepdim=True)
+            paid = prices.abs() * (before + self.margin * active.scale)
             allowed = allowed + 2 * paid.sum(1, keepdim=True)
         return good & (objective.model.values(x) <= allowed)

@@ -1,0 +1,138 @@
+"""Quadratic functions. A convex one is solved as a sum of squares."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..utils.arrays import ArrayLike, MatrixLike, digest
+from ..utils.matrices import transposed_times
+from ..utils.ranks import ALONE, Ranks
+from .base import Function
+from .checks import as_matrix, check_matrix, per_row, sparse_matrix
+from .squared_hinge import SquaredHingeRows
+from .table import Placement, TableBuilder
+from .term import Restrict, Term
+
+_LARGEST_DENSE = 4096  # a larger sparse matrix is never factorised densely
+
+
+class Quadratic(Function):
+    """`x @ P @ x / 2 + q @ x`, which is convex if `P` has no negative eigenvalue.
+
+    Args:
+        P: A square matrix, dense or sparse. Only its symmetric part counts.
+        q: A vector, or `None` for zeros.
+
+    Raises:
+        ValueError: If a shape does not fit, or the data is not finite.
+    """
+
+    def __init__(self, P: MatrixLike, q: ArrayLike | None = None) -> None:
+        matrix = as_matrix(P, "P")
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"P must be square, not shape {tuple(matrix.shape)}")
+        linear = None if q is None else per_row(q, "q", matrix).to(matrix.dtype)
+        self._define(QuadraticTerm(matrix), linear)
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticTerm(Term):
+    """Every rank holds the whole matrix."""
+
+    @cached_property
+    def root(self) -> Tensor | None:
+        return square_root(self.matrix.detach())
+
+    @property
+    def convex(self) -> bool:
+        return self.root is not None
+
+    @property
+    def table_matrix(self) -> Tensor:
+        assert self.root is not None
+        return self.root
+
+    def value(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:
+        return (x * self.image(x)).sum(1, keepdim=True) * (ranks.is_first / 2)
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = (self.image(x) + transposed_times(self.matrix.to(x), x)) / 2
+        return (x * gradient).sum(1, keepdim=True) / 2, gradient
+
+    def hessian(self, x: Tensor, restrict: Restrict) -> Tensor:
+        half = restrict(restrict(self.matrix.to(x)).mT)
+        return (half + half.mT) / 2
+
+    def add_to(self, table: TableBuilder, place: Placement) -> None:
+        table.add(SquaredHingeRows, place, (0.5 * table.ranks.is_first,))
+
+    def typical_sizes(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        if self.matrix.is_sparse:
+            row, column = self.matrix.indices()
+            values = self.matrix.values().double() * (row == column)
+            diagonal = values.new_zeros(len(self.matrix)).index_add_(0, row, values)
+        else:
+            diagonal = self.matrix.diagonal(dim1=-2, dim2=-1).double()
+        return (diagonal.abs() / 2).sqrt(), columns.new_zeros(1, 1)
+
+    def check(self) -> None:
+        check_matrix(self.matrix, "P")
+
+    def outline(self) -> object:
+        return digest(self.matrix)
+
+
+def square_root(matrix: Tensor) -> Tensor | None:
+    """Float64 F with `F.T @ F == (matrix + matrix.T) / 2`, or `None` if that is indefinite.
+
+    A negative eigenvalue no larger than the matrix's own rounding counts as zero.
+    """
+    if matrix.is_sparse:
+        root = _sparse_root(matrix) if len(matrix) > 256 else None
+        if root is not None or len(matrix) > _LARGEST_DENSE:
+            return root
+        matrix = matrix.to_dense()
+    symmetric = (matrix.double() + matrix.double().mT) / 2
+    factor, failed = torch.linalg.cholesky_ex(symmetric, upper=True)
+    if not failed.any():
+        return factor
+    # Equilibrate, so that a small negative direction cannot hide behind a large positive one.
+    diagonal = symmetric.diagonal(dim1=-2, dim2=-1)
+    if ((diagonal <= 0)[..., None] & (symmetric != 0)).any():
+        return None
+    units = torch.where(diagonal > 0, diagonal, 1).sqrt()[..., None, :]
+    values, vectors = torch.linalg.eigh(symmetric / units / units.mT)
+    exact = 8 * matrix.shape[-1] * torch.finfo(torch.float64).eps * values[..., -1:]
+    if (values < -exact - 4 * torch.finfo(matrix.dtype).eps * values[..., -1:]).any():
+        return None
+    kept = (values > exact).reshape(-1, values.shape[-1]).any(0)
+    return (values.clamp(min=0).sqrt()[..., None] * vectors.mT * units)[..., kept, :]
+
+
+def _sparse_root(matrix: Tensor) -> Tensor | None:
+    """A sparse Cholesky factor, if the matrix is definite on the entries that it touches."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    entries = matrix.values().double().cpu().numpy(), tuple(matrix.indices().cpu().numpy())
+    given = sparse.csc_array(entries, shape=matrix.shape)
+    symmetric = (given + given.T) / 2
+    used = abs(symmetric).sum(0).nonzero()[0]
+    try:
+        factors = splu(
+            symmetric[used][:, used].tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        return None
+    pivots = factors.U.diagonal()
+    if (pivots <= 0).any() or (factors.perm_r != factors.perm_c).any():
+        return None
+    root = (sparse.diags_array(pivots**-0.5) @ factors.U).tocsc()[:, factors.perm_c].tocoo()
+    places = torch.stack([torch.from_numpy(root.row).long(), torch.from_numpy(used[root.col])])
+    shape = len(used), matrix.shape[1]
+    return sparse_matrix(places, torch.from_numpy(root.data), shape).to(matrix.device)
