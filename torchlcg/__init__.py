@@ -4,21 +4,12 @@ import importlib
 from typing import Any
 
 from . import compat as compat
-from .domains import (
-    Birkhoff,
-    Box,
-    ConvexHull,
-    Domain,
-    GroupL1Ball,
-    KSparse,
-    L1Ball,
-    L2Ball,
-    LpBall,
-    NuclearBall,
-    Product,
-    Simplex,
-    Spectraplex,
-)
+from .domains.balls import GroupL1Ball, L2Ball, LpBall
+from .domains.base import Domain
+from .domains.hulls import Birkhoff, ConvexHull
+from .domains.polytopes import Box, KSparse, L1Ball, Simplex
+from .domains.product import Product
+from .domains.spectral import NuclearBall, Spectraplex
 from .functions import Constraint
 from .functions.cvar import CVaR, cvar
 from .functions.linear import Linear

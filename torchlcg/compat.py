@@ -17,7 +17,7 @@ _MOVED = {
         "QuadraticPart": "functions.quadratic.QuadraticTerm",
         "StepPart": "functions.smooth_step.SmoothStepTerm",
     },
-    "solvers.convex": {"Start": "solvers.corrective.driver.Start"},
+    "solvers.convex": {"Start": "solvers.start.Start"},
 }
 
 

@@ -38,36 +38,70 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The answer, and how good it is proven to be. Every figure is that of `x`."""
+    """The answer, and how good it is proven to be. Every figure is that of `x`.
 
-    x: Any  # a tensor, or for a module a dict by parameter name
+    Attributes:
+        x: A tensor, or for a module a dict by parameter name.
+        status: The outcome.
+        message: Its cause and the remedy, for people to read.
+        objective: The objective's value.
+        lower_bound: Proven to be at most the optimum; `-inf` where none is proven.
+        violation: The largest, in that constraint's own units.
+        constraints: Each function's value; a dict if they were given as one.
+        multipliers: Non-negative; under two limits, negative where the lower one binds.
+        tolerances: The absolute figures used: under `"objective"`, and each name or position.
+        iterations: The rounds taken.
+        seconds: The time taken.
+        history: The best point's figures after each round.
+        residual: How far from a KKT point, in the objective's units; NaN after a convex solve.
+        conflict: For `infeasible`, the names or positions of the constraints in conflict.
+    """
+
+    x: Any
     status: Status
-    message: str  # the cause and the remedy
+    message: str
     objective: float
-    lower_bound: float  # on the optimum; -inf where none is proven
-    violation: float  # the largest, in the constraint's own units
-    constraints: PerConstraint  # each function's value; a dict if they were given as one
-    multipliers: PerConstraint  # >= 0; under two limits, negative where the lower one binds
-    tolerances: dict[Any, float | Tensor]  # absolute: under "objective", and each name or position
+    lower_bound: float
+    violation: float
+    constraints: PerConstraint
+    multipliers: PerConstraint
+    tolerances: dict[Any, float | Tensor]
     iterations: int
     seconds: float
     history: list[Record]
-    residual: float = math.nan  # near-KKT, in the objective's units; NaN after a convex solve
+    residual: float = math.nan
     _state: dict[str, Tensor] = field(default_factory=dict)  # for warm starts
-    conflict: tuple[Any, ...] = ()  # for `infeasible`, the constraints' names or positions
+    conflict: tuple[Any, ...] = ()
 
     @property
     def gap(self) -> float:
         return self.objective - self.lower_bound
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `Result.load` reads. A failure leaves an earlier file whole."""
+        """Write a file that `Result.load` reads.
+
+        Args:
+            path: Where to write.
+
+        Raises:
+            OSError: If that fails, which leaves an earlier file whole.
+        """
         history = torch.tensor(self.history, dtype=torch.float64).reshape(-1, len(Record._fields))
         write_fields(path, "Result", _VERSION, {**vars(self), "history": history})
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        """Read a saved result, with its tensors on the CPU. No code in the file is run."""
+        """Read a saved result. No code in the file is run.
+
+        Args:
+            path: A file that `save` wrote.
+
+        Returns:
+            The result, with its tensors on the CPU.
+
+        Raises:
+            ValueError: If the file is damaged, of another kind, or from a later release.
+        """
         stored, fields = read_fields(path, "Result", _VERSION), dict[str, Any]()
         for kind, names in _STORED.items():
             for name in names:
@@ -96,7 +130,17 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """What a callback gets: the best point and bound so far."""
+    """What a callback gets: the best point and bound so far.
+
+    Attributes:
+        iteration: The rounds taken.
+        seconds: The time taken.
+        objective: The objective at `x`, the best point.
+        lower_bound: The best bound, or `-inf`.
+        gap: The objective less the bound.
+        violation: The largest at `x`.
+        result: Call it for the `Result` of stopping here.
+    """
 
     iteration: int
     seconds: float
@@ -104,7 +148,7 @@ class Progress:
     lower_bound: float
     gap: float
     violation: float
-    result: Callable[[], Result] = field(repr=False)  # the Result of stopping here
+    result: Callable[[], Result] = field(repr=False)
 
     @property
     def x(self) -> Any:

@@ -1,52 +1,53 @@
 """The front door: reads the arguments, picks a driver, and returns a Result."""
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor
 
-from .functions import Function
+from .domains import Domain
+from .functions import Constraint, Function
 from .problem.agreement import require_same_problem
 from .problem.arguments import Problem, Request, flat_point, read_request
-from .problem.probe import central_point, probe
-from .problem.settings import (
-    make_listener,
-    read_max_iter,
-    read_time_limit,
-    read_tol,
-    warn_if_unfinished,
-)
+from .problem.probe import probe
+from .problem.settings import read_max_iter, read_time_limit, read_tol, warn_if_unfinished
 from .problem.variables import restored_on_error
 from .result import Progress, Result
 from .solvers.cgo.builtin import solve_with_cgo
-from .solvers.corrective.driver import Start, move_into, solve_convex
+from .solvers.corrective.driver import move_into, solve_convex
 from .solvers.incumbent import Incumbent
+from .solvers.listener import make_listener
 from .solvers.monitor import Monitor
 from .solvers.report import make_result
+from .solvers.start import Start
 from .status import ConvergenceWarning, Status
+from .utils.arrays import ArrayLike, digest
 from .utils.progress_bar import ProgressBar
-from .utils.ranks import Ranks
+from .utils.ranks import Group, Ranks
 
+Limit = Constraint | Callable[..., Tensor]
+Constraints = Limit | Iterable[Limit] | Mapping[Any, Limit] | None
 _DEFAULT_ROUNDS = {"corrective": 10_000, "cgo": 100_000}
 
 
 def solve(
-    model: Any,
-    constraints: Any = (),
+    model: Callable[..., Tensor],
+    constraints: Constraints = (),
     *,
-    objective: Callable[..., Any] | None = None,
-    domain: Any = None,
-    x0: Any = None,
+    objective: Callable[..., Tensor] | None = None,
+    domain: Domain | Mapping[str, Domain] | None = None,
+    x0: ArrayLike | Mapping[str, ArrayLike] | None = None,
     convex: bool | None = None,
     oracle: str = "corrective",
     tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
     warm_start: Result | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
-    group: Any = None,
+    group: Group = None,
 ) -> Result:
     """Minimise `model` over `domain` under `constraints`.
 
@@ -67,6 +68,22 @@ def solve(
         callback: Gets a progress record each round, and stops the solve by returning `True`.
         progress: Whether to show a bar. By default one appears on a terminal after a second.
         group: A `torch.distributed` process group, whose ranks each hold some of the data.
+
+    Returns:
+        A `Result`. Convex built-in functions are solved by LCG on the corrective oracle. With a
+        module or a plain callable, the steps are those of sequential quadratic programming.
+
+    Raises:
+        TypeError, ValueError: On bad input, naming the argument.
+        InfeasibleError: If the domain is empty. Constraints that conflict give a status instead.
+
+    Example:
+        >>> result = solve(
+        ...     lambda x: (x - 1).square().sum(),
+        ...     [lambda x: x.sum() - 1],
+        ...     domain=torchlcg.Box(-2, 2),
+        ...     x0=torch.zeros(2),
+        ... )
     """
     ranks, bar = Ranks(group), ProgressBar(progress)
     monitor = Monitor(ranks=ranks)
@@ -83,19 +100,15 @@ def solve(
     with restored_on_error(request.variable):
         with ranks.together():
             problem = probe(request, point, is_convex, ranks)
-            precision = (
-                problem.flat_domain.dtype if problem.rows is None else problem.rows.precision
-            )
-            incumbent = Incumbent(problem.constraint_rows, read_tol(tol, precision))
-            monitor.listener = make_listener(
-                callback, bar, lambda own: make_result(problem, own, monitor),
-                problem.variable.assign,
-            )  # fmt: skip
+            incumbent = Incumbent(problem.constraint_rows, read_tol(tol, problem.precision))
+            report = functools.partial(make_result, problem, monitor=monitor)
+            monitor.listener = make_listener(callback, bar, report, problem.variable.assign)
         start = _start(problem, point, warm_start)
-        require_same_problem(ranks, problem, start, (oracle, incumbent.tol, convex))
+        outline = digest(start.point), start.multipliers is None
+        require_same_problem(ranks, problem, (oracle, incumbent.tol, convex), outline)
         bar.enabled &= ranks.is_first
         with bar:
-            note = _run(problem, incumbent, monitor, start, is_convex, oracle == "cgo")
+            note = _run(problem, incumbent, monitor, start, oracle)
         result = make_result(problem, incumbent, monitor, note)
         if result.status == Status.INFEASIBLE:
             problem.variable.restore()
@@ -108,16 +121,17 @@ def solve(
 
 
 def _run(
-    problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start, convex: bool, cgo: bool
+    problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start, oracle: str
 ) -> str:
-    if problem.rows is not None:
+    """Runs the engine that suits the problem, and returns what else the user should be told."""
+    if problem.evaluator is not None:
         from .solvers.sqp.driver import solve_callables  # keeps the package quick to import
 
-        return solve_callables(
-            problem.rows, problem.flat_domain, incumbent, monitor, start, convex, cgo
-        )
-    driver = solve_with_cgo if cgo else solve_convex
-    driver(problem.functions, problem.flat_domain, incumbent, monitor, start, monitor.ranks)
+        return solve_callables(problem, incumbent, monitor, start, oracle == "cgo")
+    if oracle == "cgo":
+        solve_with_cgo(problem, incumbent, monitor, start)
+    else:
+        solve_convex(problem.functions, problem.flat_domain, incumbent, monitor, start)
     return ""
 
 
@@ -139,7 +153,7 @@ def _first_point(request: Request, warm_start: Result | None, needed: bool) -> T
             )
         point = flat_point(request.variable, warm_start.x, "warm_start")
     if point is None:
-        return central_point(request.flat_domain) if needed else None
+        return request.flat_domain.central_point() if needed else None
     return move_into(request.flat_domain, point)
 
 

@@ -57,6 +57,7 @@ def test_kernels_match_their_references(emulate):
 
 def test_dose_operators_pass_their_own_tests(emulate):
     files = "tests/ops/test_dose.py", "tests/ops/test_aperture.py"
+    files += ("tests/cuda/test_planning_kernels.py",)
     assert_all_ran(emulate(*PYTEST, *files, "-k", "not (opcheck or threaded or real_matrix)"))
 
 

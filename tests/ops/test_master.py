@@ -1,4 +1,4 @@
-"""The `solve_master` operator against its reference, and its minorant against the true functions."""
+"""`solve_master` against its reference, and its minorant against the true functions."""
 
 import pytest
 import torch

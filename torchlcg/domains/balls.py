@@ -7,21 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_number, as_positive
+from ..utils.arrays import ArrayLike, as_number, as_positive
 from .base import Coordinates
 from .budget import project_simplex
-from .builtin import BuiltIn, largest_entry, own_copy
+from .builtin import Ball, BuiltIn, largest_entry, own_copy
 from .polytopes import Box, L1Ball
 
 
-class L2Ball(BuiltIn):
-    """Points of Euclidean (for a matrix, Frobenius) norm at most `radius`."""
+class L2Ball(Ball):
+    """Points of Euclidean (for a matrix, Frobenius) norm at most `radius`.
 
-    def __init__(self, radius: float) -> None:
-        self.radius = as_positive(radius, "radius")
+    Args:
+        radius: A positive number.
 
-    def __repr__(self) -> str:
-        return f"L2Ball(radius={self.radius:g})"
+    Raises:
+        ValueError: If an argument is out of range.
+    """
 
     def _vertex(self, direction: Tensor) -> Tensor:
         scaled = direction / largest_entry(direction)
@@ -35,7 +36,15 @@ class L2Ball(BuiltIn):
 
 
 class LpBall(BuiltIn):
-    """Points of `p`-norm at most `radius`, for `p` from 1 to infinity."""
+    """Points of `p`-norm at most `radius`, for `p` from 1 to infinity.
+
+    Args:
+        p: The norm's order, at least 1; `math.inf` gives a box.
+        radius: A positive number.
+
+    Raises:
+        ValueError: If an argument is out of range.
+    """
 
     def __init__(self, p: float, radius: float) -> None:
         self.p = math.inf if isinstance(p, float) and p == math.inf else as_number(p, "p")
@@ -66,11 +75,16 @@ class LpBall(BuiltIn):
 class GroupL1Ball(BuiltIn):
     """Points whose groups' Euclidean norms sum to at most `radius`.
 
-    `groups` is one whole-number label for each entry, or a list of lists of indices into the
-    flattened variable that names each entry once. A tensor or an array always holds labels.
+    Args:
+        radius: A positive number.
+        groups: One whole-number label for each entry, or lists of indices into the flattened
+            variable that name each entry once. A tensor or an array always holds labels.
+
+    Raises:
+        ValueError: If `radius` is not positive, or the groups overlap or miss an entry.
     """
 
-    def __init__(self, radius: float, groups: Any) -> None:
+    def __init__(self, radius: float, groups: ArrayLike) -> None:
         self.radius = as_positive(radius, "radius")
         names, self.groups = _labels(groups).unique(return_inverse=True)
         self._count = len(names)

@@ -32,7 +32,14 @@ class Domain(ABC):
 
     @abstractmethod
     def lmo(self, direction: Tensor) -> Tensor:
-        """Return a point of the set that minimises `<direction, x>`, shaped like `direction`."""
+        """The linear minimisation oracle.
+
+        Args:
+            direction: The costs, of either sign, in the variable's shape, dtype and device.
+
+        Returns:
+            A point of the set that minimises `<direction, x>`, shaped like `direction`.
+        """
 
     def _support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """A (near) minimiser, and a float64 scalar that is surely at most the minimum."""

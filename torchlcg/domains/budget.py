@@ -6,14 +6,14 @@ from torch import Tensor
 from .base import Coordinates
 
 
-def fill_cheapest(cost: Tensor, caps: Tensor, total: float) -> Tensor:
-    """Minimise `cost @ w` over `0 <= w <= caps`, `w.sum() == total`."""
+def fill_cheapest(cost: Tensor, caps: Tensor, total: float, spent: Tensor | float = 0) -> Tensor:
+    """Minimise `cost @ w` over `0 <= w <= caps`, `w.sum() == total - spent`, for each row."""
     order = cost.argsort(stable=True)
-    room = caps[order]
-    left = total - (room.cumsum(0) - room)
+    room = caps.gather(-1, order)
+    left = total - spent - (room.cumsum(-1) - room)
     # Rounding in the running sum must not leave a speck in one more entry.
     left = torch.where(left > 1e-15 * total, left, 0.0)
-    return torch.empty_like(cost).scatter_(0, order, torch.minimum(left, room))
+    return torch.empty_like(cost).scatter_(-1, order, torch.minimum(left, room))
 
 
 def project_simplex(point: Tensor, total: float) -> Tensor:

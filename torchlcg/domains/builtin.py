@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_tensor, require_finite
+from ..utils.arrays import as_positive, as_tensor, require_finite
 from .base import Domain
 
 
 class BuiltIn(Domain):
     """A set whose oracle and projection work in float64, whatever the variable's dtype."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     @abstractmethod
     def _vertex(self, direction: Tensor) -> Tensor:
@@ -52,6 +55,14 @@ class BuiltIn(Domain):
         own = self._shape()
         if own is not None and not same_entries(own, shape):
             raise ValueError(f"{self!r} is for a variable of shape {own}, not {tuple(shape)}")
+
+
+class Ball(BuiltIn):
+    def __init__(self, radius: float) -> None:
+        self.radius = as_positive(radius, "radius")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(radius={self.radius:g})"
 
 
 def _like(result: Tensor, given: Tensor) -> Tensor:

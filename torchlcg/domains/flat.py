@@ -15,7 +15,7 @@ from .product import vertex_of
 
 @dataclass(frozen=True)
 class FlatDomain:
-    domain: Domain
+    original: Domain
     shape: tuple[int, ...]
     dtype: torch.dtype  # the variable's, which a user's oracle is called in
     device: torch.device
@@ -26,7 +26,7 @@ class FlatDomain:
 
     @cached_property
     def coordinates(self) -> Coordinates | None:
-        return self.domain._coordinates(self.size, self.device)
+        return self.original._coordinates(self.size, self.device)
 
     @cached_property
     def reach(self) -> float:
@@ -38,21 +38,28 @@ class FlatDomain:
 
     def support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """A vertex that minimises `direction @ x`, and a scalar that is at most the minimum."""
-        if isinstance(self.domain, BuiltIn):
-            vertex, least = self.domain._support(direction.reshape(self.shape))
+        if isinstance(self.original, BuiltIn):
+            vertex, least = self.original._support(direction.reshape(self.shape))
             return vertex.reshape(-1), least
         unit = largest_entry(direction)
         given = (direction / unit).reshape(self.shape).to(self.dtype)
-        if type(self.domain)._support is Domain._support:
-            vertex = vertex_of(self.domain, given)
-            require_finite(vertex, f"the result of {type(self.domain).__name__}.lmo")
+        if type(self.original)._support is Domain._support:
+            vertex = vertex_of(self.original, given)
+            require_finite(vertex, f"the result of {type(self.original).__name__}.lmo")
             least = torch.sum(given.double() * vertex.double())
         else:
-            vertex, least = self.domain._support(given)
+            vertex, least = self.original._support(given)
         vertex = vertex.reshape(-1).double()
         rounding = 2 * torch.finfo(self.dtype).eps * (direction.abs() @ vertex.abs())
         return vertex, unit * least - rounding
 
     def project(self, point: Tensor) -> Tensor | None:
-        nearest = self.domain._project(point.reshape(self.shape))
+        nearest = self.original._project(point.reshape(self.shape))
         return None if nearest is None else nearest.reshape(-1)
+
+    def central_point(self) -> Tensor:
+        """The point nearest the origin if that is cheap to find, or else a mean of vertices."""
+        slope = torch.linspace(-1, 1.5, self.size, dtype=torch.float64, device=self.device)
+        if (nearest := self.project(torch.zeros_like(slope))) is not None:
+            return nearest
+        return (self.support(slope)[0] + self.support(-slope)[0]) / 2

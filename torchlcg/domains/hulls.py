@@ -1,19 +1,24 @@
 """Polytopes known by their vertices."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..utils.arrays import require_finite
+from ..utils.arrays import ArrayLike, require_finite
 from .builtin import BuiltIn, brief, largest_entry, own_copy
 from .spectral import MatrixDomain
 
 
 class ConvexHull(BuiltIn):
-    """Weighted averages of `points`: a list of points, or an array with one point a row."""
+    """Weighted averages of `points`.
 
-    def __init__(self, points: Any) -> None:
+    Args:
+        points: A list of points of one shape, or an array with one point a row.
+
+    Raises:
+        ValueError: If there is no point, or one is not finite.
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
         if isinstance(points, list | tuple) and any(isinstance(p, Tensor) for p in points):
             points = [own_copy(point, "points") for point in points]
             if len({point.shape for point in points}) > 1:
@@ -41,9 +46,6 @@ class Birkhoff(MatrixDomain):
     """Square, non-negative matrices whose rows and columns each sum to one."""
 
     _square = True
-
-    def __repr__(self) -> str:
-        return "Birkhoff()"
 
     def _vertex(self, direction: Tensor) -> Tensor:
         from scipy.optimize import linear_sum_assignment

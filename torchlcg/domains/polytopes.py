@@ -7,16 +7,24 @@ import torch
 from torch import Tensor
 
 from ..status import InfeasibleError
-from ..utils.arrays import as_count, as_positive, as_tensor
+from ..utils.arrays import ArrayLike, as_count, as_positive, as_tensor
 from .base import Coordinates
 from .budget import fill_cheapest, project_capped, project_simplex, signed_coordinates
-from .builtin import BuiltIn, brief, own_copy
+from .builtin import Ball, BuiltIn, brief, own_copy
 
 
 class Simplex(BuiltIn):
-    """Non-negative entries that sum to `total`, each at most `upper` (a number or one each)."""
+    """Non-negative entries that sum to `total`.
 
-    def __init__(self, *, total: float = 1.0, upper: Any = None) -> None:
+    Args:
+        total: A positive number.
+        upper: A cap on every entry, or one for each. `None` means no cap.
+
+    Raises:
+        ValueError: If `total` is not positive, or a cap is negative.
+    """
+
+    def __init__(self, *, total: float = 1.0, upper: ArrayLike | None = None) -> None:
         self.total = as_positive(total, "total")
         self.upper = None if upper is None else own_copy(upper, "upper")
         if self.upper is not None:
@@ -71,9 +79,18 @@ class Simplex(BuiltIn):
 
 
 class Box(BuiltIn):
-    """Entries between `lower` and `upper`, each a finite number or one for every entry."""
+    """Entries between `lower` and `upper`.
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    Args:
+        lower: A finite number, or one for each entry.
+        upper: Likewise.
+
+    Raises:
+        InfeasibleError: If `lower` is above `upper`.
+        ValueError: If a bound is not finite, or their shapes differ.
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = _bound(lower, "lower"), _bound(upper, "upper")
         device = (self.lower if self.lower.ndim else self.upper).device
         self.lower, self.upper = self.lower.to(device), self.upper.to(device)
@@ -113,14 +130,15 @@ class Box(BuiltIn):
         return _entrywise(lower, upper, None)
 
 
-class L1Ball(BuiltIn):
-    """Entries whose absolute values sum to at most `radius`."""
+class L1Ball(Ball):
+    """Entries whose absolute values sum to at most `radius`.
 
-    def __init__(self, radius: float) -> None:
-        self.radius = as_positive(radius, "radius")
+    Args:
+        radius: A positive number.
 
-    def __repr__(self) -> str:
-        return f"L1Ball(radius={self.radius:g})"
+    Raises:
+        ValueError: If an argument is out of range.
+    """
 
     def _vertex(self, direction: Tensor) -> Tensor:
         return _signed_vertex(direction, direction.abs().argmax(0, keepdim=True), self.radius)
@@ -139,6 +157,13 @@ class KSparse(BuiltIn):
     """The hull of the points with `k` entries of size `radius`, and zeros elsewhere.
 
     That is, `|x| <= radius` and `|x|.sum() <= k * radius`.
+
+    Args:
+        k: The number of entries that a vertex has, at least 1.
+        radius: A positive number.
+
+    Raises:
+        ValueError: If an argument is out of range.
     """
 
     def __init__(self, k: int, radius: float) -> None:

@@ -15,7 +15,13 @@ from .builtin import same_entries
 class Product(Domain):
     """Lays `(domain, size)` pairs over consecutive slices of one vector.
 
-    A size may be a shape: that slice is then read as an array of that shape, row by row.
+    Args:
+        *parts: The pairs. A size may be a shape: that slice is then read as an array of that
+            shape, row by row.
+
+    Raises:
+        TypeError: If a part is not such a pair.
+        ValueError: If there is no part, or a size does not suit its domain.
     """
 
     def __init__(self, *parts: tuple[Domain, int | Sequence[int]]) -> None:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_positive, require_finite
+from ..utils.arrays import require_finite
 from .budget import project_simplex
-from .builtin import BuiltIn, largest_entry
+from .builtin import Ball, BuiltIn, largest_entry
 from .eigen import DENSE_UP_TO, certified_pair, lanczos
 
 
@@ -26,14 +26,15 @@ class MatrixDomain(BuiltIn):
         return tensor.double()
 
 
-class NuclearBall(MatrixDomain):
-    """Matrices whose singular values sum to at most `radius`."""
+class NuclearBall(Ball, MatrixDomain):
+    """Matrices whose singular values sum to at most `radius`.
 
-    def __init__(self, radius: float) -> None:
-        self.radius = as_positive(radius, "radius")
+    Args:
+        radius: A positive number.
 
-    def __repr__(self) -> str:
-        return f"NuclearBall(radius={self.radius:g})"
+    Raises:
+        ValueError: If an argument is out of range.
+    """
 
     def _rank_one(self, wide: Tensor, left: Tensor) -> Tensor:
         right = left @ wide
@@ -74,9 +75,6 @@ class Spectraplex(MatrixDomain):
     """Symmetric positive semidefinite matrices of trace one."""
 
     _square = True
-
-    def __repr__(self) -> str:
-        return "Spectraplex()"
 
     def _vertex(self, direction: Tensor) -> Tensor:
         gain = _symmetric(direction / -largest_entry(direction))

@@ -8,17 +8,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_tensor
+from ..utils.arrays import ArrayLike, as_tensor
 from .checks import check_limits, reads_values
 
 
 class Constraint:
     """`lower <= fn(x) <= upper`, entry by entry. Equal limits make an equality.
 
-    A limit is a number, or one for each entry of `fn`; `None` or an infinity means no limit.
+    Args:
+        fn: A function of the variable or the model, which gives a scalar or a vector.
+        lower: A number, or one for each entry of `fn`. `None` or an infinity means no limit.
+        upper: Likewise.
+
+    Raises:
+        TypeError: If `fn` is not callable.
+        ValueError: If there is no limit, a limit is NaN, or `lower` is above `upper`.
+
+    Example:
+        >>> budget = Constraint(lambda x: x.sum(), lower=0.9, upper=1.0)
     """
 
-    def __init__(self, fn: Callable[..., Any], lower: Any = None, upper: Any = None) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., Tensor],
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function, not {type(fn).__name__}")
         if lower is None and upper is None:

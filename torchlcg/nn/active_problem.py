@@ -20,21 +20,20 @@ class Nearness(NamedTuple):
 
     share: Tensor  # of a quantity's scale
     unit: Tensor  # the scale of the point's entries
+    live: Tensor  # whether the item has an answer
+    point: Tensor  # (batch, size)
 
 
 class BuiltInModel:
     """Methods take `chosen`, the (batch, k) entries of the function that are wanted."""
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: Function, near: Nearness) -> None:
         self.function, self._length = function, function.outputs
         self.terms: list[tuple[Tensor | float, Any]] = list(function.terms)
         self.smooth = [(factor, term) for factor, term in self.terms if not term.kinked]
-        self.tails: list[tuple[Tensor | float, FixedTail]] = []
-        self.curved = bool(self.smooth)
-
-    def find_tails(self, x: Tensor, near: Nearness, used: Tensor) -> None:
-        self.tails = [
-            (factor, term.near(x, near.unit, near.share, used & (column(factor, x) > 0)))
+        self.curved, x = bool(self.smooth), near.point
+        self.tails: list[tuple[Tensor | float, FixedTail]] = [
+            (factor, term.near(x, near.unit, near.share, near.live & (column(factor, x) > 0)))
             for factor, term in self.terms
             if term.kinked
         ]
@@ -77,12 +76,12 @@ class CallableModel:
 
     curved = True
 
-    def __init__(self, function: Any, flat_domain: FlatDomain) -> None:
-        self.function, self.flat_domain = function, flat_domain
+    def __init__(self, function: Any, domain: FlatDomain) -> None:
+        self.function, self.domain = function, domain
         self.tails: list[tuple[Tensor | float, FixedTail]] = []
 
     def values(self, x: Tensor) -> Tensor:
-        value = self.function(x.reshape(self.flat_domain.shape).to(self.flat_domain.dtype))
+        value = self.function(x.reshape(self.domain.shape).to(self.domain.dtype))
         if isinstance(value, list | tuple):
             value = torch.cat([entry.reshape(-1) for entry in value])
         return torch.as_tensor(value, device=x.device).double().reshape(1, -1)
@@ -110,16 +109,14 @@ class ActiveFunction:
     """One function, and those of its entries that are at a limit. The objective always is."""
 
     def __init__(
-        self, function: Any, limits: Constraint | None, flat_domain: FlatDomain, x: Tensor, scale: Tensor,
-        near: Nearness, live: Tensor,
-    ) -> None:  # fmt: skip
-        self.limits, self.scale = limits, scale
+        self, fn: Any, limits: Constraint | None, domain: FlatDomain, scale: Tensor, near: Nearness
+    ) -> None:
+        self.limits, self.scale, x, live = limits, scale, near.point, near.live
         self.model: BuiltInModel | CallableModel
-        if isinstance(function, Function):
-            self.model = BuiltInModel(function)
-            self.model.find_tails(x, near, live)
+        if isinstance(fn, Function):
+            self.model = BuiltInModel(fn, near)
         else:
-            self.model = CallableModel(function, flat_domain)
+            self.model = CallableModel(fn, domain)
         self.first_values = self.model.values(x)
         if limits is None:
             self.chosen, self.binding = torch.zeros_like(live, dtype=torch.int64), live | True
@@ -167,13 +164,12 @@ class ActiveProblem:
     """
 
     def __init__(
-        self, batch: Batch, flat_domain: FlatDomain, answers: Answers, near: Nearness, live: Tensor,
-        margin: float,
-    ) -> None:  # fmt: skip
+        self, batch: Batch, domain: FlatDomain, answers: Answers, near: Nearness, margin: float
+    ) -> None:
         x, self.margin = answers.point, margin
         limits = [None, *batch.constraints.values()]
         self.all = [
-            ActiveFunction(function, own, flat_domain, x, scale, near, live)
+            ActiveFunction(function, own, domain, scale, near)
             for function, own, scale in zip(batch.functions, limits, answers.scales, strict=True)
         ]
         self._held, self._tails, duals, ties = [], [], [], []

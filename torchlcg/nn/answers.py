@@ -13,14 +13,14 @@ from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
 from ..functions.term import Term
 from ..problem.constraint_rows import ConstraintRows, label
-from ..problem.probe import central_point
 from ..problem.settings import read_tol
 from ..result import Result
 from ..solve import solve
-from ..solvers.corrective.driver import Start, solve_convex
+from ..solvers.corrective.driver import solve_convex
 from ..solvers.incumbent import Incumbent
 from ..solvers.monitor import Monitor
 from ..solvers.report import conflict_names
+from ..solvers.start import Start
 from ..status import ConvergenceWarning, Status
 from ..utils.arrays import Array, on_host
 from .batch import Batch
@@ -43,14 +43,14 @@ class Answers:
     warm: Any  # for the next call
 
 
-def solve_built_in(batch: Batch, flat_domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
-    answers = _solve_to(_TIGHT[flat_domain.dtype], batch, flat_domain, max_iter, warm)
+def solve_built_in(batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
+    answers = _solve_to(_TIGHT[domain.dtype], batch, domain, max_iter, warm)
     stalled = [status == Status.NUMERICAL_ERROR for status in answers.status]
     if not any(stalled):
         return answers
     # Rounding can put the tight tolerance out of reach, as in a box far larger than the answer.
-    looser = _solve_to(read_tol(None, flat_domain.dtype), batch, flat_domain, max_iter, None)
-    chosen = torch.tensor(stalled, device=flat_domain.device)[:, None]
+    looser = _solve_to(read_tol(None, domain.dtype), batch, domain, max_iter, None)
+    chosen = torch.tensor(stalled, device=domain.device)[:, None]
 
     def merge(first: Iterable[Tensor], second: Iterable[Tensor]) -> list[Tensor]:
         return [torch.where(chosen, b, a) for a, b in zip(first, second, strict=True)]
@@ -67,31 +67,27 @@ def solve_built_in(batch: Batch, flat_domain: FlatDomain, max_iter: int, warm: A
     )
 
 
-def _solve_to(
-    tol: float, batch: Batch, flat_domain: FlatDomain, max_iter: int, warm: Any
-) -> Answers:
+def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
     constraint_rows = ConstraintRows(
         batch.constraints, [f.outputs for f in batch.functions[1:]], batched=True
     )
     incumbent = Incumbent(constraint_rows, tol, batch.count)
-    form = flat_domain.shape, flat_domain.device, incumbent.multipliers.shape
+    form = domain.shape, domain.device, incumbent.multipliers.shape
     start = warm[1] if isinstance(warm, tuple) and warm[0] == form else Start()
     # A large constant cannot move the answer, but would loosen the tolerance.
     objective = Function(batch.objective.linear, batch.objective.terms)
-    solve_convex(
-        [objective, *batch.functions[1:]], flat_domain, incumbent, Monitor(max_iter), start
-    )
+    solve_convex([objective, *batch.functions[1:]], domain, incumbent, Monitor(max_iter), start)
 
     scales = incumbent.tolerances / incumbent.tol
     errors = incumbent.values.copy()
     errors[:, 0] -= incumbent.bound
-    close = (errors / scales).max(1) <= read_tol(None, flat_domain.dtype)
+    close = (errors / scales).max(1) <= read_tol(None, domain.dtype)
     status = [_judged(*pair) for pair in zip(incumbent.status, close.tolist(), strict=True)]
     infeasible = np.array([own == Status.INFEASIBLE for own in status])
     names = conflict_names(incumbent, int(infeasible.argmax()))
     point = incumbent.point
     if infeasible.any():
-        point = least_violating(batch, flat_domain, incumbent, infeasible)
+        point = least_violating(batch, domain, incumbent, infeasible)
     multipliers = incumbent.multipliers.copy()
     multipliers[infeasible, 1:] = 0  # they ran off to infinity
 
@@ -100,7 +96,7 @@ def _solve_to(
     sizes[:, constraint_rows.source] = scales
 
     def by_function(outputs: Array) -> list[Tensor]:
-        whole = torch.from_numpy(outputs).to(flat_domain.device)
+        whole = torch.from_numpy(outputs).to(domain.device)
         return list(whole.tensor_split(constraint_rows.starts[:-1].tolist(), 1))
 
     return Answers(
@@ -128,26 +124,22 @@ def _shares_by_term(
 
 
 def solve_callables(
-    batch: Batch, flat_domain: FlatDomain, x0: Tensor | None, max_iter: int, warm: Any
+    batch: Batch, domain: FlatDomain, x0: Tensor | None, max_iter: int, warm: Any
 ) -> Answers:
     """A batch of one."""
-    x0 = central_point(flat_domain).reshape(flat_domain.shape) if x0 is None else x0
-    x0 = x0.to(flat_domain.device, flat_domain.dtype)
+    x0 = domain.central_point().reshape(domain.shape) if x0 is None else x0
+    x0 = x0.to(domain.device, domain.dtype)
     plain = batch.changed(Tensor.detach, lambda limit: limit.detach().squeeze())
-    tol = _TIGHT[flat_domain.dtype]
-    fits = isinstance(warm, Result) and warm.x.shape == flat_domain.shape
+    tol = _TIGHT[domain.dtype]
+    fits = isinstance(warm, Result) and warm.x.shape == domain.shape
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = solve(
-            plain.objective, list(plain.constraints.values()), domain=flat_domain.domain, x0=x0,
-            convex=True, tol=tol, max_iter=max_iter, warm_start=warm if fits else None,
-            progress=False,
-        )  # fmt: skip
+        options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "progress": False}
+        options |= {"domain": domain.original, "x0": x0, "warm_start": warm if fits else None}
+        result = solve(plain.objective, list(plain.constraints.values()), convex=True, **options)
 
     def row(figures: Any) -> Tensor:
-        return torch.as_tensor(figures, dtype=torch.float64, device=flat_domain.device).reshape(
-            1, -1
-        )
+        return torch.as_tensor(figures, dtype=torch.float64, device=domain.device).reshape(1, -1)
 
     scales = [row(tolerance) / tol for tolerance in result.tolerances.values()]
     errors, multipliers = [row(result.gap)], [row(1.0)]
@@ -157,7 +149,7 @@ def solve_callables(
         errors.append(torch.maximum(value - upper, lower - value).nan_to_num(0.0))
         signed = torch.where(upper.isfinite(), multiplier, -multiplier)
         multipliers.append(signed * 0 if result.status == Status.INFEASIBLE else signed)
-    close = (torch.cat(errors, 1) <= read_tol(None, flat_domain.dtype) * torch.cat(scales, 1)).all()
+    close = (torch.cat(errors, 1) <= read_tol(None, domain.dtype) * torch.cat(scales, 1)).all()
     status = _judged(result.status, bool(close))
     conflict = [label(list(batch.constraints)[at]) for at in result.conflict]
     return Answers(row(result.x.detach()), [status], conflict, multipliers, scales, {}, result)

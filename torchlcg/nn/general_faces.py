@@ -31,9 +31,9 @@ class GeneralFace(Face):
     """
 
     def __init__(
-        self, flat_domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
+        self, domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
     ) -> None:
-        parts = _factors(flat_domain)
+        parts = _factors(domain)
         self._sizes = [part.size for part in parts]
         pieces = zip(parts, x[0].split(self._sizes), gradient[0].split(self._sizes), strict=True)
         self._patches = [_patch(*piece, unit, force) for piece in pieces]
@@ -57,32 +57,27 @@ class GeneralFace(Face):
         return torch.cat([patch.settle(piece) for patch, piece in pieces])[None]
 
 
-def _factors(flat_domain: FlatDomain) -> list[FlatDomain]:
-    if not isinstance(flat_domain.domain, Product):
-        return [flat_domain]
-    parts = (
-        FlatDomain(*part, flat_domain.dtype, flat_domain.device)
-        for part in flat_domain.domain.parts
-    )
+def _factors(domain: FlatDomain) -> list[FlatDomain]:
+    if not isinstance(domain.original, Product):
+        return [domain]
+    parts = (FlatDomain(*part, domain.dtype, domain.device) for part in domain.original.parts)
     return [factor for part in parts for factor in _factors(part)]
 
 
-def _patch(
-    flat_domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
-) -> _Patch:
-    if flat_domain.project(x) is not None:
-        return _projected(flat_domain, x, gradient * (0.1 * unit / force), 0.1 * unit / force)
-    if isinstance(flat_domain.domain, LpBall):
-        return _round(flat_domain.domain, x, gradient, force)
-    return _probed(flat_domain, x, gradient, force)
+def _patch(domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float) -> _Patch:
+    if domain.project(x) is not None:
+        return _projected(domain, x, gradient * (0.1 * unit / force), 0.1 * unit / force)
+    if isinstance(domain.original, LpBall):
+        return _round(domain.original, x, gradient, force)
+    return _probed(domain, x, gradient, force)
 
 
-def _projected(flat_domain: FlatDomain, x: Tensor, push: Tensor, stride: float) -> _Patch:
+def _projected(domain: FlatDomain, x: Tensor, push: Tensor, stride: float) -> _Patch:
     """An answer is the projection of `x - stride * gradient`. Along a direction of curvature `k`,
     that projection's derivative is `1 / (1 + stride * k)`; across the face it is 0."""
 
     def project(point: Tensor) -> Tensor:
-        nearest = flat_domain.project(point)
+        nearest = domain.project(point)
         assert nearest is not None
         return nearest
 
@@ -133,14 +128,14 @@ def _round(ball: LpBall, x: Tensor, gradient: Tensor, force: float) -> _Patch:
     return _Patch(x / reach(x), tangents @ turn, curvature, lambda point: point / reach(point))
 
 
-def _probed(flat_domain: FlatDomain, x: Tensor, gradient: Tensor, force: float) -> _Patch:
+def _probed(domain: FlatDomain, x: Tensor, gradient: Tensor, force: float) -> _Patch:
     """Finds a polytope's face from its oracle alone: a slight tilt of the gradient, across the
     directions found so far, picks out a vertex of the face that adds one more."""
-    tilt = force * (1e-5 if flat_domain.dtype == torch.float64 else 1e-3)
-    rounding = 16 * torch.finfo(flat_domain.dtype).eps * flat_domain.reach
+    tilt = force * (1e-5 if domain.dtype == torch.float64 else 1e-3)
+    rounding = 16 * torch.finfo(domain.dtype).eps * domain.reach
     generator = torch.Generator("cpu").manual_seed(0)
-    known = isinstance(flat_domain.domain, Birkhoff | ConvexHull)
-    basis, first = x.new_zeros(len(x), 0), flat_domain.support(gradient)[0]
+    known = isinstance(domain.original, Birkhoff | ConvexHull)
+    basis, first = x.new_zeros(len(x), 0), domain.support(gradient)[0]
 
     def across(vector: Tensor) -> Tensor:
         for _ in range(2):  # once more, against rounding
@@ -150,23 +145,21 @@ def _probed(flat_domain: FlatDomain, x: Tensor, gradient: Tensor, force: float) 
     while basis.shape[1] < len(x):
         lean, found = tilt * across(_noise(x, generator)), basis.shape[1]
         for side in (lean, -lean):
-            tried = torch.stack(
-                [flat_domain.support(gradient + k * side)[0] for k in (1, 1.2, 1.4)]
-            )
+            tried = torch.stack([domain.support(gradient + k * side)[0] for k in (1, 1.2, 1.4)])
             if not known and (tried.diff(dim=0).abs().amax(1) > rounding).all():
                 raise NoDerivative(
-                    f"{type(flat_domain.domain).__name__} is curved at the answer, and its lmo does "
-                    "not tell by how much, so the layer has no gradient; use a built-in domain, "
-                    "or a Box with the curved part as a constraint"
+                    f"{type(domain.original).__name__} is curved at the answer, and its lmo "
+                    "does not tell by how much, so the layer has no gradient; use a built-in "
+                    "domain, or a Box with the curved part as a constraint"
                 )
             if (new := across(tried[0] - first)).abs().max() > 64 * rounding:
                 basis = torch.cat([basis, new[:, None] / new.norm()], 1)
         if basis.shape[1] == found:
-            if across(x - first).abs().max() <= 1e-4 * flat_domain.reach or tilt > force:
+            if across(x - first).abs().max() <= 1e-4 * domain.reach or tilt > force:
                 break
             tilt *= 10  # the face misses the answer, so the gradient's error outweighed the tilt
     straight = x.new_zeros(basis.shape[1])
-    return _Patch(x, basis, straight, lambda point: move_into(flat_domain, point), True)
+    return _Patch(x, basis, straight, lambda point: move_into(domain, point), True)
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:

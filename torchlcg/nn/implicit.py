@@ -24,7 +24,7 @@ _KINK = (
 
 
 class _Polished(NamedTuple):
-    active_problem: ActiveProblem
+    problem: ActiveProblem
     face: Face
     system: KKT
     point: Tensor
@@ -34,21 +34,21 @@ class _Polished(NamedTuple):
 
 class _Polisher:
     def __init__(
-        self, batch: Batch, flat_domain: FlatDomain, answers: Answers, dtype: torch.dtype
+        self, batch: Batch, domain: FlatDomain, answers: Answers, dtype: torch.dtype
     ) -> None:
-        self.batch, self.flat_domain, self.answers = batch, flat_domain, answers
+        self.batch, self.domain, self.answers = batch, domain, answers
         x = answers.point
         live = [[status != Status.INFEASIBLE] for status in answers.status]
         self.live = torch.tensor(live, device=x.device)
-        self.unit = x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(flat_domain.reach, 1) or 1)
+        self.unit = x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(domain.reach, 1) or 1)
         self.force = answers.scales[0] / self.unit
-        self.eps = torch.finfo(flat_domain.dtype).eps
+        self.eps = torch.finfo(domain.dtype).eps
         # Limits must still hold once the point is rounded to the dtype that the user gets.
         self.margin = max(2 * torch.finfo(dtype).eps, 1e-13)
 
     def run(self) -> _Polished:
         """Items that no Newton step improves keep the solver's point."""
-        first, *others = _NEAR[self.flat_domain.dtype]
+        first, *others = _NEAR[self.domain.dtype]
         share = torch.full_like(self.unit, first)
         polished = self._attempt(share)
         for other in [*others, first]:
@@ -60,36 +60,32 @@ class _Polisher:
         return polished._replace(point=point)
 
     def _attempt(self, share: Tensor) -> _Polished:
-        near = Nearness(share, self.unit)
-        active_problem = ActiveProblem(
-            self.batch, self.flat_domain, self.answers, near, self.live, self.margin
-        )
-        x, duals = self.answers.point, active_problem.first_duals
-        form = self.flat_domain.coordinates
+        near = Nearness(share, self.unit, self.live, self.answers.point)
+        problem = ActiveProblem(self.batch, self.domain, self.answers, near, self.margin)
+        x, duals = self.answers.point, problem.first_duals
+        form = self.domain.coordinates
         face: Face | None = (
             None if form is None else CoordinateFace(form, x, share * self.unit / 10)
         )
         for count in range(_NEWTON_STEPS):
             if face is None or not face.flat:
-                gradient = _combine(duals, active_problem.linearise(x)[1])
-                face = GeneralFace(
-                    self.flat_domain, x, gradient, self.unit.item(), self.force.item()
-                )
+                gradient = _combine(duals, problem.linearise(x)[1])
+                face = GeneralFace(self.domain, x, gradient, self.unit.item(), self.force.item())
             elif count:
                 face.point = x
-            values, gradients = active_problem.linearise(face.point)
+            values, gradients = problem.linearise(face.point)
             rows = face.restrict(gradients)
-            system = self._system(active_problem.hessian(face.point, duals, face), rows, gradients)
+            system = self._system(problem.hessian(face.point, duals, face), rows, gradients)
             step, change = system.solve(-_combine(duals, rows), -values[:, 1:])
             x, inside = face.move(step.nan_to_num(0.0, 0.0, 0.0))
             duals = torch.cat([duals[:, :1], duals[:, 1:] + change], 1)
             moving = ((x - face.point).abs() > self.eps**0.5 * self.unit) & self.live & inside
-            if (active_problem.quadratic and face.flat) or (count and not moving.any()):
+            if (problem.quadratic and face.flat) or (count and not moving.any()):
                 break
         assert face is not None
         rounding = max(1e-13, 8 * self.eps)
-        good = inside & active_problem.no_worse(x, self.answers.multipliers, rounding)
-        return _Polished(active_problem, face, system, x, duals, good)
+        good = inside & problem.no_worse(x, self.answers.multipliers, rounding)
+        return _Polished(problem, face, system, x, duals, good)
 
     def _system(self, hessian: Tensor, rows: Tensor, gradients: Tensor) -> KKT:
         # A row that lies across the face leaves only rounding in it, which must not be scaled up.
@@ -101,10 +97,10 @@ class _Polisher:
 
 
 def differentiable(
-    batch: Batch, flat_domain: FlatDomain, answers: Answers, dtype: torch.dtype
+    batch: Batch, domain: FlatDomain, answers: Answers, dtype: torch.dtype
 ) -> Tensor:
     """The (batch, size) float64 points, with gradients to whatever the problems were built from."""
-    polisher = _Polisher(batch, flat_domain, answers, dtype)
+    polisher = _Polisher(batch, domain, answers, dtype)
     try:
         with torch.no_grad():
             polished = polisher.run()
@@ -112,7 +108,7 @@ def differentiable(
         return _refuse(polisher, str(error))
     if not torch.is_grad_enabled():
         return polished.point
-    values, gradients = polished.active_problem.linearise(polished.point)
+    values, gradients = polished.problem.linearise(polished.point)
     stationarity = _combine(polished.duals, gradients)
     if not batch.built_in and polisher.live.item():
         left = polished.face.restrict(stationarity.detach()[:, None])
@@ -138,12 +134,11 @@ def _refuse(polisher: _Polisher, reason: str) -> Tensor:
             raise ValueError(reason)
         return torch.zeros_like(values), torch.zeros_like(values)
 
-    answers, near = polisher.answers, Nearness(torch.ones_like(polisher.unit), polisher.unit)
+    answers, unit = polisher.answers, polisher.unit
+    near = Nearness(torch.ones_like(unit), unit, polisher.live, answers.point)
     with torch.no_grad():
-        active_problem = ActiveProblem(
-            polisher.batch, polisher.flat_domain, answers, near, polisher.live, 0
-        )
-    values = active_problem.linearise(answers.point)[0]
+        problem = ActiveProblem(polisher.batch, polisher.domain, answers, near, 0)
+    values = problem.linearise(answers.point)[0]
     return _Implicit.apply(answers.point, pull_back, values, values)
 
 

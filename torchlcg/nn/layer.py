@@ -16,7 +16,7 @@ from ..domains.flat import FlatDomain
 from ..domains.product import require_domain
 from ..functions import Function
 from ..status import ConvergenceWarning, InfeasibleError, Status
-from ..utils.arrays import as_count, as_tensor, require_finite
+from ..utils.arrays import ArrayLike, as_count, as_tensor, require_finite
 from .answers import Answers, solve_built_in, solve_callables
 from .batch import Batch, Build, build_one, build_together
 from .implicit import differentiable
@@ -150,12 +150,27 @@ class Layer(SolvingModule):
 
     Attributes:
         status: The last call's `Status` for each item.
+
+    Raises:
+        TypeError, ValueError: On bad input, or when a call's problem is not convex.
+
+    Example:
+        >>> nearest = lambda scores: (Quadratic(torch.eye(5), -scores), [])
+        >>> sparsemax = Layer(nearest, Simplex(), in_dims=0)
+        >>> weights = sparsemax(torch.randn(8, 5, requires_grad=True))
     """
 
     def __init__(
-        self, build: Build, domain: Domain, in_dims: int | Dims | None = None, *, x0: Any = None,
-        warm_start: bool = False, on_infeasible: str = "warn", max_iter: int = 2000,
-    ) -> None:  # fmt: skip
+        self,
+        build: Build,
+        domain: Domain,
+        in_dims: int | Dims | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        warm_start: bool = False,
+        on_infeasible: str = "warn",
+        max_iter: int = 2000,
+    ) -> None:
         super().__init__(domain, x0, warm_start, on_infeasible, max_iter)
         if not callable(build):
             raise TypeError(f"build must be a function, not {type(build).__name__}")
@@ -165,7 +180,15 @@ class Layer(SolvingModule):
         self.build, self.in_dims = build, in_dims
 
     @torch.compiler.disable
-    def forward(self, *inputs: Any) -> Tensor:
+    def forward(self, *inputs: object) -> Tensor:
+        """Solve the problems that `build` makes of `inputs`.
+
+        Args:
+            *inputs: Tensors or arrays, batched as `in_dims` says, or other shared objects.
+
+        Returns:
+            The minimisers, with the batch first, in the inputs' dtype.
+        """
         dims: Any = self.in_dims
         if not isinstance(dims, tuple | list):
             dims = [dims] * len(inputs)

@@ -11,7 +11,8 @@ from ..functions.base import of_term
 from ..functions.checks import as_scalar
 from ..functions.cvar import CVaRTerm, check_tail
 from ..functions.quadratic import QuadraticTerm
-from ..utils.arrays import as_tensor, require_finite
+from ..functions.table import Value
+from ..utils.arrays import ArrayLike, as_tensor, require_finite
 from .layer import SolvingModule
 
 
@@ -24,7 +25,9 @@ class CVaRPortfolio(SolvingModule):
         ridge: Makes the weights move smoothly with `mu`. At 0 their gradient in `mu` is zero.
         returns: (K, N) scenarios to keep in the module, for calls that give none.
         max_weight: A cap on every weight, or one for each asset.
-        warm_start, on_infeasible, max_iter: As for `Layer`.
+        warm_start: Whether each call starts from the last call's answers.
+        on_infeasible: `"warn"` or `"raise"`, as for `Layer`.
+        max_iter: The most rounds in a solve.
 
     `tail`, `max_cvar` and `ridge` may be tensors or parameters, and then get gradients.
 
@@ -38,10 +41,17 @@ class CVaRPortfolio(SolvingModule):
     ridge: Tensor | float
 
     def __init__(
-        self, tail: Any = 0.1, max_cvar: Any = 0.03, ridge: Any = 0.01, returns: Any = None, *,
-        max_weight: Any = None, warm_start: bool = False, on_infeasible: str = "warn",
+        self,
+        tail: Value = 0.1,
+        max_cvar: Value = 0.03,
+        ridge: Value = 0.01,
+        returns: ArrayLike | None = None,
+        *,
+        max_weight: ArrayLike | None = None,
+        warm_start: bool = False,
+        on_infeasible: str = "warn",
         max_iter: int = 2000,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(Simplex(upper=max_weight), None, warm_start, on_infeasible, max_iter)
         for name, value in (("tail", tail), ("max_cvar", max_cvar), ("ridge", ridge)):
             number = as_scalar(value, name)
@@ -70,10 +80,21 @@ class CVaRPortfolio(SolvingModule):
         return tail, ridge, max_cvar
 
     @torch.compiler.disable
-    def forward(self, mu: Any, returns: Any = None, max_cvar: Any = None) -> Tensor:
-        """The weights, from (N,) or (B, N) expected returns and (K, N) or (B, K, N) scenarios.
+    def forward(
+        self, mu: ArrayLike, returns: ArrayLike | None = None, max_cvar: ArrayLike | None = None
+    ) -> Tensor:
+        """Solve for each item's weights.
 
-        `max_cvar`, a number or one for each item, replaces the layer's own for this call.
+        Args:
+            mu: (N,) or (B, N) expected returns.
+            returns: (K, N) or (B, K, N) scenarios; by default the layer's own.
+            max_cvar: A number or one for each item, in place of the layer's own.
+
+        Returns:
+            The (N,) or (B, N) weights.
+
+        Raises:
+            ValueError: If shapes or devices differ, or a value is not finite.
         """
         mu = as_tensor(mu, "mu")
         if mu.ndim not in (1, 2):

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from ..domains.flat import FlatDomain
 from ..problem.canonical import CanonicalForm
-from ..solvers.corrective.driver import Start, corrective_oracle
+from ..solvers.corrective.driver import corrective_oracle
 from ..solvers.incumbent import Incumbent
+from ..solvers.start import Start
 from ..utils.arrays import Array
 from .batch import Batch
 
@@ -15,16 +16,14 @@ _ROUNDS = 60
 
 
 @torch.no_grad()
-def least_violating(
-    batch: Batch, flat_domain: FlatDomain, incumbent: Incumbent, items: Array
-) -> Tensor:
+def least_violating(batch: Batch, domain: FlatDomain, incumbent: Incumbent, items: Array) -> Tensor:
     """The incumbent's points, with `items` moved to where their largest scaled violation is least.
 
     The level loop stops soon after its proof of infeasibility. This goes on with the objective out
     of reach, and with a level under the constraints instead.
     """
     canonical = CanonicalForm(batch.functions, incumbent.constraint_rows, batch.count)
-    oracle = corrective_oracle(canonical, flat_domain, Start(incumbent.point, incumbent.conflict))
+    oracle = corrective_oracle(canonical, domain, Start(incumbent.point, incumbent.conflict))
     scales = incumbent.tolerances / incumbent.tol
     out_of_reach = incumbent.values[:, 0] + canonical.constants[:, 0] + 1e6 * scales[:, 0]
     point, least = incumbent.point, (incumbent.values / scales)[:, 1:].max(1)

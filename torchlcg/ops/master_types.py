@@ -35,6 +35,14 @@ class MinMax(NamedTuple):
     target: Tensor  # (); an item whose target is negative is skipped, and reports zeros
 
 
+class Master(NamedTuple):
+    """The restricted master problem."""
+
+    active_set: ActiveSet
+    table: Table
+    min_max: MinMax
+
+
 class Duals(NamedTuple):
     """The state of the smoothing, updated in place."""
 

@@ -35,7 +35,7 @@ def capped_simplex_shift(level: Tensor, caps: Tensor, ranks: Ranks = ALONE) -> f
 
 
 def tail_row(losses: Tensor, caps: Tensor | float) -> Tensor:
-    """The (..., 1) row at which the caps, from the largest of the (..., rows) losses on, reach 1."""
+    """The (..., 1) row at which the caps, from the largest (..., rows) loss on, reach 1."""
     count = losses.shape[-1]
     if not isinstance(caps, Tensor):
         worst = losses.topk(min(count, math.ceil(WHOLE / caps)), sorted=False)

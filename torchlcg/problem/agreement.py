@@ -3,20 +3,19 @@
 from typing import Any
 
 from ..functions import Function
-from ..solvers.corrective.driver import Start
 from ..utils.arrays import digest
 from ..utils.ranks import Ranks
 from .arguments import Problem
 
 
-def require_same_problem(ranks: Ranks, problem: Problem, start: Start, settings: Any) -> None:
+def require_same_problem(ranks: Ranks, problem: Problem, settings: Any, start: Any) -> None:
     """Ranks that differ in more than their data rows would wait on each other for ever."""
     if ranks.alone:
         return
     flat_domain, constraint_rows = problem.flat_domain, problem.constraint_rows
     form = flat_domain.coordinates
     limits = constraint_rows.keys, constraint_rows.source.tolist(), constraint_rows.offsets.tolist()
-    domain = type(flat_domain.domain).__name__, form and [digest(form.lower), digest(form.upper)]
+    domain = type(flat_domain.original).__name__, form and [digest(form.lower), digest(form.upper)]
     ranks.require_same((flat_domain.shape, flat_domain.dtype), "the variable's shape and dtype")
     ranks.require_same(domain, "domain")
     ranks.require_same(limits, "constraints and their limits")
@@ -25,7 +24,7 @@ def require_same_problem(ranks: Ranks, problem: Problem, start: Start, settings:
         "each function's form, and its Linear and Quadratic data,",
     )
     ranks.require_same(settings, "oracle, tol and convex")
-    ranks.require_same((digest(start.point), start.multipliers is None), "x0 and warm_start")
+    ranks.require_same(start, "x0 and warm_start")
 
 
 def _outline(function: Any) -> Any:

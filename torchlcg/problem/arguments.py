@@ -52,7 +52,13 @@ class Problem:
     named: bool
     variable: Variable
     flat_domain: FlatDomain
-    rows: Evaluator | None = None  # unless every function is a convex built-in
+    convex: bool
+    evaluator: Evaluator | None = None  # unless every function is a convex built-in
+
+    @property
+    def precision(self) -> torch.dtype:
+        """The coarsest arithmetic that the answer passes through."""
+        return self.flat_domain.dtype if self.evaluator is None else self.evaluator.precision
 
 
 def read_request(model: Any, constraints: Any, objective: Any, domain: Any, x0: Any) -> Request:

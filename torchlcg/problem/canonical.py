@@ -19,7 +19,7 @@ from .scales import ScaleEstimate
 
 
 class CanonicalForm:
-    """Row `i` of `constraint_rows` is the sum of its terms in `table` on `blocks`, plus `constants[:, i]`.
+    """Row `i` is the sum of its terms in `table` on `blocks`, plus `constants[:, i]`.
 
     `functions` are the objective and then each constraint's function. Their tensors may have a
     leading dimension of `batch`. Build it with gradients off.

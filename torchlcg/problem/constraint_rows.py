@@ -23,9 +23,11 @@ class ConstraintRows:
     """
 
     def __init__(
-        self, constraints: Mapping[Any, Constraint], lengths: Sequence[int | None],
+        self,
+        constraints: Mapping[Any, Constraint],
+        lengths: Sequence[int | None],
         batched: bool = False,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.keys, self.lengths = list(constraints), list(lengths)
         self.starts = np.cumsum([1, *(1 if length is None else length for length in lengths)])
         source, sign, equality, offsets = [[0]], [[1]], [[False]], [np.zeros((1, 1))]

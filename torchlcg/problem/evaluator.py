@@ -1,6 +1,6 @@
 """Values and gradients of a problem's rows, by autograd."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..functions.base import Function
 from ..utils.arrays import Array
 from ..utils.ranks import Ranks
-from .constraint_rows import ConstraintRows
+from .constraint_rows import ConstraintRows, label
 from .variables import Variable
 
 _BATCHED_FROM = 4  # entries of a vector, from which one vectorised backward pass is quicker
@@ -61,10 +61,15 @@ class Evaluator:
     """
 
     def __init__(
-        self, functions: Sequence[Callable[..., Any]], names: Sequence[str], constraint_rows: ConstraintRows,
-        variable: Variable, precision: torch.dtype, ranks: Ranks,
-    ) -> None:  # fmt: skip
-        self.functions, self.names, self.constraint_rows = functions, names, constraint_rows
+        self,
+        functions: list[Any],
+        constraint_rows: ConstraintRows,
+        variable: Variable,
+        precision: torch.dtype,
+        ranks: Ranks,
+    ) -> None:
+        self.functions, self.constraint_rows = functions, constraint_rows
+        self.names = ["the objective", *map(label, constraint_rows.keys)]
         self.variable, self.ranks = variable, ranks
         self.precision = precision  # the coarsest arithmetic that the callables use
         self.epsilon = torch.finfo(precision).eps

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..domains.flat import FlatDomain
 from ..functions import Function
 from ..utils.ranks import Ranks
 from .arguments import Problem, Request
@@ -13,16 +12,6 @@ from .constraint_rows import ConstraintRows
 from .evaluator import Evaluator, checked_output, recording
 
 _Calls = dict[int, tuple[Tensor, Sequence[Tensor]]]
-
-
-def central_point(flat_domain: FlatDomain) -> Tensor:
-    """The point nearest the origin if that is cheap to find, or else a mean of vertices."""
-    slope = torch.linspace(
-        -1, 1.5, flat_domain.size, dtype=torch.float64, device=flat_domain.device
-    )
-    if (nearest := flat_domain.project(torch.zeros_like(slope))) is not None:
-        return nearest
-    return (flat_domain.support(slope)[0] + flat_domain.support(-slope)[0]) / 2
 
 
 def probe(request: Request, point: Tensor | None, convex: bool, ranks: Ranks) -> Problem:
@@ -40,13 +29,15 @@ def probe(request: Request, point: Tensor | None, convex: bool, ranks: Ranks) ->
         function.outputs if isinstance(function, Function) else _length(calls[at][0])
         for at, function in enumerate(functions)
     ]
-    constraint_rows, rows = ConstraintRows(request.limits, lengths[1:]), None
+    constraint_rows, evaluator = ConstraintRows(request.limits, lengths[1:]), None
     if not (convex and request.built_in):
         single = any(output.dtype != torch.float64 for output, _ in calls.values())
         precision = torch.float32 if single else variable.dtype
-        rows = Evaluator(functions, request.names, constraint_rows, variable, precision, ranks)
-        rows.first_calls = calls
-    return Problem(functions, constraint_rows, request.named, variable, request.flat_domain, rows)
+        evaluator = Evaluator(functions, constraint_rows, variable, precision, ranks)
+        evaluator.first_calls = calls
+    return Problem(
+        functions, constraint_rows, request.named, variable, request.flat_domain, convex, evaluator
+    )
 
 
 def _length(output: Tensor) -> int | None:

@@ -41,13 +41,13 @@ class Incumbent:
         self._empty = True
 
     def sharing_proofs(self, tol: float) -> "Incumbent":
-        """An incumbent for a minorant of this problem: its points are its own, its proofs ours too."""
+        """For a minorant of this problem: its points are its own, its proofs ours too."""
         inner = Incumbent(self.constraint_rows, tol, len(self.bound))
         inner.bound, inner.multipliers, inner.conflict = self.bound, self.multipliers, self.conflict
         return inner
 
     def prove(self, duals: Array, lower: Array, level: Array) -> None:
-        """Record what follows from a `OracleOutput`'s proof: a bound, or that no point is feasible."""
+        """Record what follows from an oracle's proof: a bound, or that no point is feasible."""
         slope = duals[:, 0]
         if not (sloped := slope > 0).all():
             np.copyto(self.conflict, duals, where=(~sloped & (lower > 0))[:, None])
@@ -85,6 +85,13 @@ class Incumbent:
         """Keep the point, whatever came before."""
         self._empty = True
         self.offer(point, values, changes)
+
+    def confirm(self, point: Tensor, values: Array, changes: Array) -> None:
+        """Judge the answer by its own values, as the user will get it: rounded to their dtype."""
+        self.replace(point, values, changes)
+        for item in (self.grades() > Grade.NEARLY_SOLVED).nonzero()[0].tolist():
+            if self.status[item] == Status.OPTIMAL:
+                self.status[item] = Status.NUMERICAL_ERROR
 
     def grades(self) -> Array:
         return self._grade(self.values, self.tolerances, self.excess, self._loose)

@@ -15,28 +15,25 @@ _SHRINK = 0.1  # a round aims at this share of the last gap, and at less as that
 _POLISH = 4  # rounds spent on an answer that would do, to make it strictly feasible or least bad
 
 
-def lcg(
-    oracle: Oracle, incumbent: Incumbent, monitor: Monitor, multipliers: Array | None = None
-) -> None:
+def lcg(oracle: Oracle, incumbent: Incumbent, monitor: Monitor, duals: Array | None = None) -> None:
     """Raise the level to the optimum. The answer and its status are left in `incumbent`."""
-    progress = _Progress(incumbent, oracle.patience)
+    stopping = _StoppingRule(incumbent, oracle.patience)
     level = np.zeros(len(incumbent.bound))
-    output = oracle.start(incumbent.multipliers if multipliers is None else multipliers)
+    output = oracle.start(incumbent.multipliers if duals is None else duals)  # line 1
     while True:
-        incumbent.prove(output.duals, output.lower, level)  # bound = level + L / gamma
-        incumbent.offer(output.point, output.values, output.changes, progress.running)
+        incumbent.prove(output.duals, output.lower, level)  # lines 4 and 8: level + L / gamma
+        incumbent.offer(output.point, output.values, output.changes, stopping.running)
         monitor.follow(incumbent)
         stop = monitor.tick()
-        if output.settled:
+        if output.settled:  # line 8: the level moves to that bound
             scales = _scales(output.changes, incumbent.multipliers)
             raised = incumbent.bound + _MARGIN * incumbent.tolerances[:, 0]
             level = np.where(raised > -np.inf, raised, output.values[:, 0] - scales[:, 0])
-        upper = _upper(output, level, scales)
-        if not progress.update(upper, stop):
+        if not stopping.goes_on(_upper(output, level, scales), stop):  # lines 5 to 7: U <= epsilon
             return
-        aim = progress.least_upper * np.minimum(progress.least_upper, 1) ** 0.5
-        target = _SHRINK * np.maximum(aim, _MARGIN * incumbent.tol)
-        output = oracle.step(level, scales, np.where(progress.running, target, -1.0))
+        sought = stopping.least_upper * np.minimum(stopping.least_upper, 1) ** 0.5
+        target = _SHRINK * np.maximum(sought, _MARGIN * incumbent.tol)
+        output = oracle.step(level, scales, np.where(stopping.running, target, -1.0))  # line 3
 
 
 def _scales(changes: Array, multipliers: Array) -> Array:
@@ -54,7 +51,7 @@ def _upper(output: OracleOutput, level: Array, scales: Array) -> Array:
     return rows.max(1)
 
 
-class _Progress:
+class _StoppingRule:
     """Decides when each item is finished, and with what status."""
 
     def __init__(self, incumbent: Incumbent, patience: float) -> None:
@@ -64,7 +61,7 @@ class _Progress:
         self._idle = np.zeros(len(incumbent.bound))
         self._polished = np.zeros(len(incumbent.bound))
 
-    def update(self, upper: Array, stop: Status | None) -> bool:
+    def goes_on(self, upper: Array, stop: Status | None) -> bool:
         """Returns whether any item goes on."""
         grades, infeasible = self.incumbent.grades(), self.incumbent.conflict.sum(1) > 0
         solved = grades <= Grade.NEARLY_SOLVED.value

@@ -11,6 +11,7 @@ from ..status import Status
 from ..utils.ranks import ALONE, Ranks
 from .incumbent import Incumbent
 
+Listener = Callable[[Record, Incumbent], bool]  # returns whether to stop
 _STOPS = [None, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED]
 
 
@@ -18,9 +19,12 @@ class Monitor:
     """Shared by nested loops. It reports on the first incumbent that it is told to follow."""
 
     def __init__(
-        self, max_iter: float = math.inf, time_limit: float = math.inf,
-        listener: Callable[[Record, Incumbent], bool] | None = None, ranks: Ranks = ALONE,
-    ) -> None:  # fmt: skip
+        self,
+        max_iter: float = math.inf,
+        time_limit: float = math.inf,
+        listener: Listener | None = None,
+        ranks: Ranks = ALONE,
+    ) -> None:
         self.max_iter, self.time_limit = max_iter, time_limit
         self.listener, self.ranks = listener, ranks
         self.iterations = 0

@@ -31,13 +31,11 @@ _ADVICE = {
 
 
 def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: str = "") -> Result:
-    constraint_rows, flat_domain = problem.constraint_rows, problem.flat_domain
+    constraint_rows, domain = problem.constraint_rows, problem.flat_domain
 
     def plain(figures: Iterable[Array]) -> list[float | Tensor]:
         return [
-            torch.tensor(own, dtype=flat_domain.dtype, device=flat_domain.device)
-            if own.ndim
-            else float(own)
+            torch.tensor(own, dtype=domain.dtype, device=domain.device) if own.ndim else float(own)
             for own in figures
         ]
 
@@ -78,8 +76,8 @@ def _values(problem: Problem, incumbent: Incumbent) -> Iterator[Array]:
     for at, values in enumerate(problem.constraint_rows.values(incumbent.values[0]), 1):
         function = problem.functions[at]
         if np.isnan(values).any():
-            if problem.rows is not None and incumbent.point in problem.rows.outputs:
-                outputs = problem.rows.outputs[incumbent.point][starts[at - 1] : starts[at]]
+            if problem.evaluator is not None and incumbent.point in problem.evaluator.outputs:
+                outputs = problem.evaluator.outputs[incumbent.point][starts[at - 1] : starts[at]]
                 values = outputs.reshape(values.shape)
             elif isinstance(function, Function):
                 values = on_host(function(incumbent.point[0]))

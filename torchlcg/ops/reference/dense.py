@@ -1,5 +1,7 @@
 """The dense operators in torch, as csrc/cpu/dense.cpp and csrc/shared/price.h."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -29,17 +31,14 @@ def pull_back_reference(matrix: Tensor, gradient: Tensor, start: int) -> Tensor:
     return direction
 
 
-def price_reference(
-    matrix: Tensor, gradient: Tensor, start: int, direction: Tensor, weights: Tensor,
-    column: Tensor, sign: Tensor, lower: Tensor, upper: Tensor, member: Tensor, total: float,
-    held: Tensor, entrants: int, running: Tensor,
-) -> Tensor:  # fmt: skip
+def price_reference(matrix: Tensor, gradient: Tensor, start: int, *rest: Any) -> Tensor:
     """The fused linearisation and LMO: add the pulled-back gradient to `direction`, and price it.
 
     Returns each running item's least price over the domain, and its number of coordinates
     strictly between their bounds. `held` (a coordinate for each slot, or -1) is rewritten to hold
     those, and up to `entrants` others that promise most; one already held keeps its slot.
     """
+    direction, weights, column, sign, lower, upper, member, total, held, entrants, running = rest
     direction += pull_back_reference(matrix, gradient, start)
     report = direction.new_zeros(len(direction), 2)
     prices = sign * direction[:, column]
@@ -90,11 +89,9 @@ def _seat(chosen: Tensor, held: Tensor) -> None:
     held[vacant[: len(waiting)]] = waiting[: len(vacant)]
 
 
-def load_atoms_reference(
-    matrix: Tensor, start: int, held: Tensor, loaded: Tensor, column: Tensor, sign: Tensor,
-    images: Tensor,
-) -> None:  # fmt: skip
+def load_atoms_reference(matrix: Tensor, start: int, *rest: Tensor) -> None:
     """Copy to (batch, slots, rows) `images` the signed column of each slot that has changed."""
+    held, loaded, column, sign, images = rest
     held, matrix = held.expand(images.shape[:2]), matrix.expand(len(images), -1, -1)
     item, slot = ((held >= 0) & (held != loaded)).nonzero().unbind(1)
     own = held[item, slot]

@@ -4,48 +4,47 @@ It also serves several ranks, each with its own rows: sums over rows then go thr
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...utils.ranks import ALONE, Ranks
-from ..master_types import ActiveSet, Duals, MasterSolution, MinMax, Table
+from ..master_types import ActiveSet, Duals, Master, MasterSolution, MinMax, Table
 from ..newton import bounded_qp, capped_simplex, newton_system
 from ..thresholds import EPSILON, least_price
 from .terms import TermRows, term_rows
 
 
-def solve_master_in_torch(
-    active_set: ActiveSet, table: Table, min_max: MinMax, weights: Tensor, image: Tensor, duals: Duals, steps: int,
-    least_smoothing: float, ranks: Ranks = ALONE,
-) -> MasterSolution:  # fmt: skip
-    batch, functions = len(weights), min_max.shifts.shape[1]
-    answer = MasterSolution(
-        *(image.new_zeros(batch, n) for n in (functions, image.shape[1], functions, 4))
-    )
-    for item in range(batch):
-
-        def own(parts: tuple[Tensor, ...], item: int = item) -> list[Tensor]:
-            return [part[item if len(part) > 1 else 0] for part in parts]
-
-        if MinMax(*own(min_max)).target < 0:
-            continue
-        corrector = _Master(
-            ActiveSet._make([*own(active_set[:4]), active_set.member]), Table(table.terms, *own(table[1:])),
-            MinMax(*own(min_max)), weights[item], image[item], Duals(*own(duals)), steps, ranks,
-        )  # fmt: skip
-        taken = corrector.iterate(least_smoothing) if steps else 0
-        corrector.finish(taken, MasterSolution(*own(answer)))
-    return answer
+def solve_master_reference(*flat: Any, ranks: Ranks = ALONE) -> tuple[Tensor, ...]:
+    (member, terms), (steps, least_smoothing) = flat[4:6], flat[18:]
+    image, functions = flat[12], flat[8].shape[1]
+    answer = [image.new_zeros(len(image), n) for n in (functions, image.shape[1], functions, 4)]
+    for item in range(len(image)):
+        own = [part[item if len(part) > 1 else 0] for part in (*flat[:4], *flat[6:18])]
+        problem = Master(
+            ActiveSet._make([*own[:4], member]), Table(terms, *own[4:6]), MinMax(*own[6:9])
+        )
+        if not problem.min_max.target < 0:
+            solver = _Newton(problem, own[9], own[10], Duals(*own[11:]), steps, ranks)
+            taken = solver.iterate(least_smoothing) if steps else 0
+            solver.finish(taken, MasterSolution(*(part[item] for part in answer)))
+    return tuple(answer)
 
 
-class _Master:
+class _Newton:
     """One item of the batch."""
 
     def __init__(
-        self, active_set: ActiveSet, table: Table, min_max: MinMax, weights: Tensor, image: Tensor, duals: Duals,
-        steps: int, ranks: Ranks,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Master,
+        weights: Tensor,
+        image: Tensor,
+        duals: Duals,
+        steps: int,
+        ranks: Ranks,
+    ) -> None:
+        active_set, table, min_max = problem
         self.min_max, self.weights, self.image, self.duals = min_max, weights, image, duals
         self.steps, self.ranks = steps, ranks
         live = (active_set.held >= 0).nonzero()[:, 0]

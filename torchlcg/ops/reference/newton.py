@@ -40,22 +40,15 @@ def bounded_qp_reference(
 
     Zero must be feasible. A coordinate that could gain under `slack` stays at its bound.
     """
-    batch = len(gradient)
-    hessian, low, high = (
-        hessian.expand(batch, -1, -1),
-        low.expand(batch, -1),
-        high.expand(batch, -1),
-    )
-    step = torch.zeros_like(gradient)
-    for i in range(batch):
-        _active_set(hessian[i], gradient[i], low[i], high[i], member, slack, step[i])
-    return step
+    parts = hessian.expand(len(gradient), -1, -1), *torch.broadcast_tensors(gradient, low, high)
+    steps = torch.zeros_like(gradient)
+    for step, *own in zip(steps, *parts, strict=True):
+        _active_set(step, own, member, slack)
+    return steps
 
 
-def _active_set(
-    hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, member: Tensor, slack: float,
-    step: Tensor,
-) -> None:  # fmt: skip
+def _active_set(step: Tensor, problem: list[Tensor], member: Tensor, slack: float) -> None:
+    hessian, gradient, low, high = problem
     free = (low < 0) & (high > 0)
     for _ in range(20 + len(step) // 4):
         while free.any():

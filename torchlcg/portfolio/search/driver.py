@@ -9,9 +9,10 @@ import torch
 
 from ...problem.arguments import read_request
 from ...problem.probe import probe
-from ...problem.settings import make_listener, read_time_limit, read_tol
+from ...problem.settings import read_time_limit, read_tol
 from ...result import Result
 from ...solvers.incumbent import Incumbent
+from ...solvers.listener import make_listener
 from ...solvers.monitor import Monitor
 from ...solvers.report import make_result
 from ...status import Status

@@ -1,23 +1,21 @@
 """Built-in functions under the paper's oracle, with its schedule of smoothing."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...domains.flat import FlatDomain
-from ...functions.base import Function
 from ...ops.master_types import Duals, Table
 from ...ops.reference.terms import TermRows, term_rows
+from ...problem.arguments import Problem
 from ...problem.blocks import Blocks
 from ...problem.canonical import CanonicalForm
 from ...utils.arrays import Array
-from ...utils.ranks import Ranks
-from ..corrective.driver import Start, confirm, first_point
 from ..incumbent import Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
+from ..start import Start
 from .oracle import ConditionalGradient, Support, Tangents
 
 
@@ -25,9 +23,14 @@ class SmoothedTable:
     """A table of terms as a `cgo.Model`. Step `t` smooths a CVaR by `|B| D / (sqrt(t) D_U)`."""
 
     def __init__(
-        self, table: Table, constants: Array, blocks: Blocks, support: Support, point: Tensor,
+        self,
+        table: Table,
+        constants: Array,
+        blocks: Blocks,
+        support: Support,
+        point: Tensor,
         changes: Callable[[Tensor], Tensor],
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.blocks, self.ranks, self.changes = blocks, blocks.ranks, changes
         self.constants = point.new_tensor(constants[0])
         parameters = table.parameters[0]
@@ -63,32 +66,17 @@ class SmoothedTable:
         return Tangents(values + self.constants, intercepts + self.constants, jacobian, slack)
 
 
-def solve_with_cgo(
-    functions: Sequence[Function], flat_domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start,
-    ranks: Ranks,
-) -> None:  # fmt: skip
-    with torch.no_grad():
-        canonical = CanonicalForm(functions, incumbent.constraint_rows, ranks=ranks)
-        point = (
-            first_point(flat_domain, canonical.scale_estimate.costs()[0])
-            if start.point is None
-            else start.point[0]
-        )
-        changes = canonical.scale_estimate.near(flat_domain.reach)
-        model = SmoothedTable(
-            canonical.table,
-            canonical.constants,
-            canonical.blocks,
-            flat_domain.support,
-            point,
-            changes,
-        )
-        lcg(
-            ConditionalGradient(model, flat_domain.support, point, ranks),
-            incumbent,
-            monitor,
-            start.multipliers,
-        )
-        point = incumbent.point.to(flat_domain.dtype).double()
-        values = model.linearise(point[0], 1).values[None]
-        confirm(incumbent, point, values.cpu().numpy(), changes(point).cpu().numpy())
+@torch.no_grad()
+def solve_with_cgo(problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start) -> None:
+    domain = problem.flat_domain
+    canonical = CanonicalForm(problem.functions, problem.constraint_rows, ranks=monitor.ranks)
+    point = domain.central_point() if start.point is None else start.point[0]
+    changes = canonical.scale_estimate.near(domain.reach)
+    model = SmoothedTable(
+        canonical.table, canonical.constants, canonical.blocks, domain.support, point, changes
+    )
+    oracle = ConditionalGradient(model, domain.support, point, monitor.ranks)
+    lcg(oracle, incumbent, monitor, start.multipliers)
+    point = incumbent.point.to(domain.dtype).double()
+    values = model.linearise(point[0], 1).values[None]
+    incumbent.confirm(point, values.cpu().numpy(), changes(point).cpu().numpy())

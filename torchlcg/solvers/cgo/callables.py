@@ -19,9 +19,12 @@ from .oracle import ConditionalGradient, Tangents
 class TangentModel:
     """Autograd rows as a `cgo.Model`, each with `curvatures * |x - centre| ** 2` added."""
 
-    def __init__(self, rows: Evaluator, space: Space, here: Tangent, tol: float) -> None:
-        self.rows, self.space, self.here, self.centre = rows, space, here, here.x
-        self.diagnosis, self.seen = Diagnosis(rows, tol, rows.affine), GradientScales(space, here)
+    def __init__(self, evaluator: Evaluator, space: Space, here: Tangent, tol: float) -> None:
+        self.evaluator, self.space, self.here, self.centre = evaluator, space, here, here.x
+        self.diagnosis, self.seen = (
+            Diagnosis(evaluator, tol, evaluator.affine),
+            GradientScales(space, here),
+        )
         self.curvatures: Array = np.zeros(len(here.values))
         self.concavity: Array = np.zeros(len(here.values))
         self.fault: str | None = None
@@ -29,7 +32,7 @@ class TangentModel:
     def visit(self, x: Array) -> Tangent:
         if np.array_equal(x, self.here.x):
             return self.here
-        tangent = self.rows(x)
+        tangent = self.evaluator(x)
         if tangent.fault is not None:
             self.fault = tangent.fault
             return tangent
@@ -57,9 +60,9 @@ class TangentModel:
         return torch.from_numpy(self.seen.typical(self.here.values)[None]).to(point.device)
 
     def oracle(self) -> ConditionalGradient:
-        flat_domain = self.space.flat_domain
-        point = torch.from_numpy(self.here.x).to(flat_domain.device)
-        return ConditionalGradient(self, flat_domain.support, point, self.rows.ranks)
+        domain = self.space.domain
+        point = torch.from_numpy(self.here.x).to(domain.device)
+        return ConditionalGradient(self, domain.support, point, self.evaluator.ranks)
 
 
 class CGOSubproblems:
@@ -106,6 +109,12 @@ class CGOSubproblems:
         residual += near_kkt_residual(model.space, here.x, multipliers @ here.slopes, scales[0])
         converged = residual <= tol * scales[0] and (here.values <= tol * scales)[1:].all()
         return Iterate(
-            here.point, here.values, changes, multipliers, residual, model.concavity[0],
-            bool(converged), False,
-        )  # fmt: skip
+            here.point,
+            here.values,
+            changes,
+            multipliers,
+            residual,
+            model.concavity[0],
+            bool(converged),
+            False,
+        )

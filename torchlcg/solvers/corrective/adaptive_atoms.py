@@ -1,9 +1,10 @@
 """Atoms for a polytope with more coordinates than a Newton step can hold."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ...domains.flat import FlatDomain
-from ...ops.master_types import ActiveSet
 from ...utils.arrays import Array
 from .coordinate_atoms import MOST_SLOTS, CoordinateAtoms
 from .point_atoms import PointAtoms
@@ -18,24 +19,13 @@ class AdaptiveAtoms:
     over only when the free coordinates overflow their slots.
     """
 
-    def __init__(self, coordinates: CoordinateAtoms, flat_domain: FlatDomain, kinked: bool) -> None:
+    def __init__(self, coordinates: CoordinateAtoms, domain: FlatDomain, kinked: bool) -> None:
         self.current: CoordinateAtoms | PointAtoms = coordinates
-        self.flat_domain, self.kinked = flat_domain, kinked
+        self.domain, self.kinked = domain, kinked
         self._before = coordinates.weights.clone()
 
-    @property
-    def active_set(self) -> ActiveSet:
-        return self.current.active_set
-
-    @property
-    def weights(self) -> Tensor:
-        return self.current.weights
-
-    def point(self) -> Tensor:
-        return self.current.point()
-
-    def image(self, point: Tensor) -> Tensor:
-        return self.current.image(point)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.current, name)
 
     def price(self, gradient: Tensor, running: Tensor) -> Tensor:
         self._gradient, self._running = gradient, running
@@ -53,5 +43,5 @@ class AdaptiveAtoms:
             return atoms.take_up(
                 figures, min(2 * moved, MOST_MOVING + 1) if moved > 2 * free else 0
             )
-        self.current = PointAtoms(atoms.blocks, self.flat_domain, atoms.point()[0])
+        self.current = PointAtoms(atoms.blocks, self.domain, atoms.point()[0])
         self.current.take_up(self.current.price(self._gradient, self._running).cpu().numpy())

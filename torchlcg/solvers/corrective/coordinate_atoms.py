@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...domains.base import Coordinates
+from ...domains.budget import fill_cheapest
 from ...ops import dense
 from ...ops.master_types import ActiveSet
 from ...problem.blocks import Blocks, DenseBlock, SparseBlock
@@ -56,10 +57,16 @@ class CoordinateAtoms:
         else:
             self.direction = gradient.new_zeros(len(gradient), self.size)
         self._chosen = self._loaded.clone()
-        figures = dense.price(
-            self._fused, gradient, 0, self.direction, self.weights, form.column, form.sign,
-            active_set.lower, active_set.upper, form.member, form.total, self._chosen, self.entrants, running,
-        )  # fmt: skip
+        linearisation = self._fused, gradient, 0, self.direction, self.weights
+        polytope = (
+            form.column,
+            form.sign,
+            active_set.lower,
+            active_set.upper,
+            form.member,
+            form.total,
+        )
+        figures = dense.price(*linearisation, *polytope, self._chosen, self.entrants, running)
         self._chosen = ranks.first(self._chosen)
         return figures
 
@@ -93,9 +100,6 @@ def sparse_weights(form: Coordinates, costs: Tensor, at_vertex: bool = False) ->
     """Weights near the origin, which spend the members' total on the columns of least cost."""
     weights = form.lower if at_vertex else form.lower.clamp(min=0).minimum(form.upper)
     weights = weights.expand(len(costs), -1)
-    order = (costs[:, form.column] * form.sign.abs() - (form.sign == 0).double()).argsort(1)
-    room = ((form.upper - weights) * form.member).gather(1, order)
-    left = form.total - (weights * form.member).sum(1, keepdim=True) - (room.cumsum(1) - room)
-    # Rounding in the running sum must not leave a speck in one more entry.
-    left = left * (left > 1e-15 * form.total)
-    return weights.scatter_add(1, order, torch.minimum(left, room))
+    costs = costs[:, form.column] * form.sign.abs() - (form.sign == 0).double()
+    spent = (weights * form.member).sum(1, keepdim=True)
+    return weights + fill_cheapest(costs, (form.upper - weights) * form.member, form.total, spent)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -15,11 +14,10 @@ from ...ops.reference.terms import KINDS
 from ...problem.canonical import CanonicalForm
 from ...problem.constraint_rows import ConstraintRows
 from ...status import Status
-from ...utils.arrays import Array
-from ...utils.ranks import ALONE, Ranks
 from ..incumbent import Grade, Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
+from ..start import Start
 from .adaptive_atoms import MOST_MOVING, AdaptiveAtoms
 from .coordinate_atoms import CoordinateAtoms, sparse_weights, weights_at
 from .oracle import Atoms, Corrective, rows_at
@@ -29,46 +27,34 @@ from .screening import Screen
 _DENSEST_START = 256  # a denser start is worse than none: a Newton step would have to empty it
 
 
-@dataclass(frozen=True)
-class Start:
-    """Where to begin. Whatever is missing, or does not fit the problem, is left to the solver."""
-
-    point: Tensor | None = None  # (batch, size), float64, in the domain
-    multipliers: Array | None = None  # (batch, rows)
-    state: dict[str, Tensor] = field(default_factory=dict)  # an earlier `Incumbent.state`
-
-
-def corrective_oracle(
-    canonical: CanonicalForm, flat_domain: FlatDomain, start: Start
-) -> Corrective:
+def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start) -> Corrective:
     """A batch needs a domain with coordinates."""
     atoms: Atoms
-    form, point = flat_domain.coordinates, start.point
+    form, point = domain.coordinates, start.point
     if form is None:
-        first = (
-            first_point(flat_domain, canonical.scale_estimate.costs()[0])
-            if point is None
-            else point[0]
-        )
-        atoms = PointAtoms(canonical.blocks, flat_domain, first)
+        first = domain.central_point() if point is None else point[0]
+        atoms = PointAtoms(canonical.blocks, domain, first)
     else:
         many = canonical.batch == 1 and len(form.column) > MOST_MOVING
         kinds = [KINDS[kind] for kind in canonical.table.terms[:, 0].tolist()] if many else []
         curved = any(kind.curved and not kind.smoothed for kind in kinds)
         kinked = not curved and any(kind.smoothed for kind in kinds)
         weights = None if point is None else weights_at(form, point)
-        if weights is None or (start.multipliers is None and _too_dense(weights * form.member)):
+        cold = start.multipliers is None and len(form.column) > _DENSEST_START
+        if weights is None or (
+            cold and (weights * form.member).count_nonzero(1).max() > _DENSEST_START
+        ):
             # Without curvature the answer is near a vertex, and freeing is cheaper than fixing.
             weights = sparse_weights(
                 form, canonical.scale_estimate.costs(), at_vertex=many and not curved
             )
-        atoms = CoordinateAtoms(canonical.blocks, form, weights, flat_domain.size)
-        atoms = AdaptiveAtoms(atoms, flat_domain, kinked) if many else atoms
+        atoms = CoordinateAtoms(canonical.blocks, form, weights, domain.size)
+        atoms = AdaptiveAtoms(atoms, domain, kinked) if many else atoms
     oracle = Corrective(
         canonical.table,
         canonical.constants,
         atoms,
-        canonical.scale_estimate.near(flat_domain.reach),
+        canonical.scale_estimate.near(domain.reach),
         canonical.ranks,
     )
     shares = start.state.get("shares")
@@ -78,43 +64,37 @@ def corrective_oracle(
     return oracle
 
 
-def _too_dense(weights: Tensor) -> bool:
-    return (
-        weights.shape[1] > _DENSEST_START and int(weights.count_nonzero(1).max()) > _DENSEST_START
-    )
-
-
-def first_point(flat_domain: FlatDomain, direction: Tensor) -> Tensor:
-    """The point nearest the origin if that is cheap to find, or else a vertex."""
-    nearest = flat_domain.project(torch.zeros_like(direction))
-    return flat_domain.support(direction)[0] if nearest is None else nearest
-
-
+@torch.no_grad()
 def solve_convex(
-    functions: Sequence[Function], flat_domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start,
-    ranks: Ranks = ALONE,
-) -> None:  # fmt: skip
+    functions: Sequence[Function],
+    domain: FlatDomain,
+    incumbent: Incumbent,
+    monitor: Monitor,
+    start: Start,
+) -> None:
     """Minimise the first function under `incumbent.sides` on the others."""
     with torch.no_grad():
-        canonical = CanonicalForm(functions, incumbent.constraint_rows, len(incumbent.bound), ranks)
+        canonical = CanonicalForm(
+            functions, incumbent.constraint_rows, len(incumbent.bound), monitor.ranks
+        )
         if screen := Screen(canonical):
-            return _solve_screened(screen, flat_domain, incumbent, monitor, start)
-        oracle = corrective_oracle(canonical, flat_domain, start)
+            return _solve_screened(screen, domain, incumbent, monitor, start)
+        oracle = corrective_oracle(canonical, domain, start)
         lcg(oracle, incumbent, monitor, start.multipliers)
         incumbent.state["shares"] = oracle.shares()
-        point = incumbent.point.to(flat_domain.dtype).double()
-        confirm(incumbent, point, *oracle.evaluate(point))
+        point = incumbent.point.to(domain.dtype).double()
+        incumbent.confirm(point, *oracle.evaluate(point))
 
 
 def _solve_screened(
-    screen: Screen, flat_domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
+    screen: Screen, domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
 ) -> None:
     """Solve minorants of the problem, each exact around the last one's answer, on few rows."""
     canonical = screen.canonical
-    changes = canonical.scale_estimate.near(flat_domain.reach)
+    changes = canonical.scale_estimate.near(domain.reach)
 
     def judge(point: Tensor) -> Tensor:
-        point = point.to(flat_domain.dtype).double()
+        point = point.to(domain.dtype).double()
         image = canonical.blocks.apply(point)
         incumbent.offer(
             point,
@@ -126,7 +106,7 @@ def _solve_screened(
     if point is None or multipliers is None:
         pilot = Incumbent(incumbent.constraint_rows, tol=1e-2)
         brief = Monitor(30, monitor.time_limit - monitor.seconds, ranks=canonical.ranks)
-        lcg(corrective_oracle(screen.sample(), flat_domain, Start()), pilot, brief)
+        lcg(corrective_oracle(screen.sample(), domain, Start()), pilot, brief)
         if point is not None:
             judge(point)
         point, multipliers = pilot.point, None if pilot.conflict.any() else pilot.multipliers
@@ -142,7 +122,7 @@ def _solve_screened(
         inner = incumbent.sharing_proofs(incumbent.tol if attempt else max(incumbent.tol, 1e-4))
         shorter = screen.around(image, int(point.count_nonzero()), grow=attempt > 3)
         state = {"shares": screen.narrow(shares)}
-        oracle = corrective_oracle(shorter, flat_domain, Start(point, incumbent.multipliers, state))
+        oracle = corrective_oracle(shorter, domain, Start(point, incumbent.multipliers, state))
         lcg(oracle, inner, monitor, multipliers)
         shares = incumbent.state["shares"] = screen.widen(oracle.shares(), oracle.duals.thresholds)
         del oracle, shorter
@@ -162,26 +142,18 @@ def _solve_screened(
         return
 
 
-def confirm(incumbent: Incumbent, point: Tensor, values: Array, changes: Array) -> None:
-    """Judge the answer by its own values, as the user will get it: rounded to their dtype."""
-    incumbent.replace(point, values, changes)
-    for item in (incumbent.grades() > Grade.NEARLY_SOLVED).nonzero()[0].tolist():
-        if incumbent.status[item] == Status.OPTIMAL:
-            incumbent.status[item] = Status.NUMERICAL_ERROR
-
-
-def move_into(flat_domain: FlatDomain, point: Tensor) -> Tensor:
+def move_into(domain: FlatDomain, point: Tensor) -> Tensor:
     """The point of the domain nearest to a flat float64 `point`, or one close to that."""
-    nearest = flat_domain.project(point)
+    nearest = domain.project(point)
     if nearest is not None:
         return nearest
-    places = torch.arange(flat_domain.size, device=point.device).expand(2, -1)
-    identity = sparse_matrix(places, torch.ones_like(point), (flat_domain.size, flat_domain.size))
+    places = torch.arange(domain.size, device=point.device).expand(2, -1)
+    identity = sparse_matrix(places, torch.ones_like(point), (domain.size, domain.size))
     incumbent = Incumbent(ConstraintRows({}, []), tol=1e-12)
     with torch.no_grad():
         canonical = CanonicalForm(
             [of_term(SquaredHingeTerm(identity, point, point, None))], incumbent.constraint_rows
         )
-        start = Start(flat_domain.support(-point)[0][None])
-        lcg(corrective_oracle(canonical, flat_domain, start), incumbent, Monitor(max_iter=100))
+        start = Start(domain.support(-point)[0][None])
+        lcg(corrective_oracle(canonical, domain, start), incumbent, Monitor(max_iter=100))
     return incumbent.point[0]

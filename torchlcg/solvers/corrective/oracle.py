@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...ops.master import solve_master, table_values
-from ...ops.master_types import ActiveSet, Duals, MinMax, Table
+from ...ops.master_types import ActiveSet, Duals, Master, MinMax, Table
 from ...utils.arrays import Array
 from ...utils.ranks import ALONE, Ranks
 from ..oracle import OracleOutput
@@ -54,9 +54,14 @@ class Corrective:
     patience = 60.0
 
     def __init__(
-        self, table: Table, constants: Array, atoms: Atoms, changes: Callable[[Tensor], Tensor],
-        ranks: Ranks = ALONE, steps: int = 30,
-    ) -> None:  # fmt: skip
+        self,
+        table: Table,
+        constants: Array,
+        atoms: Atoms,
+        changes: Callable[[Tensor], Tensor],
+        ranks: Ranks = ALONE,
+        steps: int = 30,
+    ) -> None:
         self.table, self.constants, self.atoms, self.changes = table, constants, atoms, changes
         self.ranks, self.steps = ranks, steps
         self._batch, self._device = len(atoms.weights), atoms.weights.device
@@ -105,10 +110,9 @@ class Corrective:
         return rows_at(self.table, self.constants, image, changes, self.ranks)
 
     def _round(self, min_max: MinMax, steps: int) -> OracleOutput:
-        values, gradient, duals, report = solve_master(
-            self.atoms.active_set, self.table, min_max, self.atoms.weights, self.image, self.duals, steps,
-            self.ranks,
-        )  # fmt: skip
+        problem = Master(self.atoms.active_set, self.table, min_max)
+        state = self.atoms.weights, self.image, self.duals
+        values, gradient, duals, report = solve_master(problem, *state, steps, self.ranks)
         priced = self.atoms.price(gradient, min_max.target >= 0)
         point = self.atoms.point()
         figures = _to_host([values, self.changes(point), duals, report, priced], self.ranks)

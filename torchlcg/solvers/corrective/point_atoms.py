@@ -21,12 +21,10 @@ class PointAtoms:
     domain has a projection, it also takes projected gradient steps around the best length so far.
     """
 
-    def __init__(self, blocks: Blocks, flat_domain: FlatDomain, start: Tensor) -> None:
-        self.blocks, self.flat_domain = blocks, flat_domain
-        slots = min(
-            400, max(16, _ENTRIES // (flat_domain.size + int(blocks.ranks.total(blocks.rows))))
-        )
-        self.points = start.new_empty(slots, flat_domain.size)
+    def __init__(self, blocks: Blocks, domain: FlatDomain, start: Tensor) -> None:
+        self.blocks, self.domain = blocks, domain
+        slots = min(400, max(16, _ENTRIES // (domain.size + int(blocks.ranks.total(blocks.rows)))))
+        self.points = start.new_empty(slots, domain.size)
         self.weights = start.new_zeros(1, slots)
         self._idle = np.full(slots, np.inf)  # rounds without weight; infinite for an empty slot
         member = torch.ones(slots, dtype=torch.bool, device=start.device)
@@ -46,7 +44,7 @@ class PointAtoms:
 
     def price(self, gradient: Tensor, running: Tensor) -> Tensor:
         self.direction = self.blocks.pull_back(gradient)
-        self._vertex, least = self.flat_domain.support(self.direction[0])
+        self._vertex, least = self.domain.support(self.direction[0])
         return torch.cat([least.reshape(1, 1), self.weights], 1)
 
     def take_up(self, figures: Array) -> None:
@@ -67,7 +65,7 @@ class PointAtoms:
         move = direction * ((self._vertex - point).norm() / direction.norm()).nan_to_num(0, 0)
         steps = []
         for stride in _STRIDES:
-            if (step := self.flat_domain.project(point - self._stride * stride * move)) is None:
+            if (step := self.domain.project(point - self._stride * stride * move)) is None:
                 break
             steps.append(step)
         return steps

@@ -114,7 +114,7 @@ class InsideFirst(OnPoints):
     def solve(self, program: Program) -> tuple[Array, Array]:
         space, x = self.space, program.x
         hessian = self.curvature.matrix + program.prox * np.eye(space.size)
-        wide = np.full(space.size, 1e3 * (space.flat_domain.reach + np.abs(x).max()))
+        wide = np.full(space.size, 1e3 * (space.domain.reach + np.abs(x).max()))
         bounds = Bounds(-wide, wide, np.zeros(space.size, dtype=bool))
         step, duals = solve_program(program, hessian, 0 * x, bounds, np.abs(x) + space.unit)
         if (nearest := space.project(x + step)) is not None and (nearest == x + step).all():

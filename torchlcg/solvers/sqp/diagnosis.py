@@ -10,9 +10,9 @@ _SIGNS = 3  # of a kink, before it is believed
 
 
 class Diagnosis:
-    def __init__(self, rows: Evaluator, tol: float, exact: Array) -> None:
-        self.rows, self.tol, self.exact = rows, tol, exact
-        count = len(rows.constraint_rows.source)
+    def __init__(self, evaluator: Evaluator, tol: float, exact: Array) -> None:
+        self.evaluator, self.tol, self.exact = evaluator, tol, exact
+        count = len(evaluator.constraint_rows.source)
         self.signs: Array = np.zeros(count)
         self.concavity: Array = np.zeros(count)  # the last pair's lower curvature, if negative
         self.nonconvex: str | None = None  # a row that was caught below its own tangent
@@ -26,8 +26,8 @@ class Diagnosis:
 
     def noise(self, tangent: Tangent, changes: Array) -> Array:
         """A generous figure for the rounding in each row's value."""
-        sizes = np.abs(tangent.values + self.rows.constraint_rows.offsets[0]) + changes
-        return 8 * self.rows.epsilon * sizes
+        sizes = np.abs(tangent.values + self.evaluator.constraint_rows.offsets[0]) + changes
+        return 8 * self.evaluator.epsilon * sizes
 
     def compare(self, first: Tangent, second: Tangent, distance: float, noise: Array) -> None:
         """`noise` is that of both values together."""
@@ -37,11 +37,11 @@ class Diagnosis:
         noise = noise * (1 + distance)
         least, total = np.minimum(ahead, behind), np.abs(ahead + behind)
         # Cancellation inside a function can round far worse than its value suggests.
-        below = least < -noise * max(30.0, 0.03 * self.tol / self.rows.epsilon)
+        below = least < -noise * max(30.0, 0.03 * self.tol / self.evaluator.epsilon)
         below &= ~self.exact
         self.concavity = np.where(below, -2 * least / (step @ step + 1e-300), 0.0)
         if self.nonconvex is None and below.any():
-            self.nonconvex = self.rows.name(int(below.argmax()))
+            self.nonconvex = self.evaluator.name(int(below.argmax()))
         if distance < _SHORT:  # a quadratic makes the two equal
             clear = total > 100 * noise + 1e-3 * distance * np.abs(rise)
             odd = np.abs(ahead - behind) > 0.55 * total

@@ -18,10 +18,11 @@ from ...problem.constraint_rows import ConstraintRows
 from ...problem.evaluator import Evaluator, Tangent
 from ...status import Status
 from ...utils.arrays import Array
-from ..corrective.driver import Start, corrective_oracle
+from ..corrective.driver import corrective_oracle
 from ..incumbent import Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
+from ..start import Start
 from .curvature import DenseCurvature
 from .model import LocalModel, ModelRequest, ModelSolution
 from .program import Program
@@ -30,15 +31,15 @@ from .space import Space
 _LOOSEST, _TIGHTEST, _ROUNDS = 1e-4, 1e-9, 40  # a model's tolerance, and its rounds
 
 
-def has_cvar(rows: Evaluator) -> bool:
-    return any(isinstance(p, CVaRTerm) for f in _whole(rows).values() for _, p in f.terms)
+def has_cvar(evaluator: Evaluator) -> bool:
+    return any(isinstance(p, CVaRTerm) for f in _whole(evaluator).values() for _, p in f.terms)
 
 
-def _whole(rows: Evaluator) -> dict[int, Function]:
+def _whole(evaluator: Evaluator) -> dict[int, Function]:
     """By row, the convex built-ins that are not affine, in float64."""
     found = {}
-    for row, owner in enumerate(rows.owners.tolist()):
-        own = rows.functions[owner]
+    for row, owner in enumerate(evaluator.owners.tolist()):
+        own = evaluator.functions[owner]
         if isinstance(own, Function) and own.terms and own.convex:
             found[row] = own.with_data(Tensor.double)
     return found
@@ -47,9 +48,9 @@ def _whole(rows: Evaluator) -> dict[int, Function]:
 class ExactModel(LocalModel):
     """The model is then itself a built-in problem, which LCG solves on the corrective oracle."""
 
-    def __init__(self, rows: Evaluator, space: Space, convex: bool) -> None:
-        super().__init__(rows, space, convex)
-        self.ranks, self.whole = rows.ranks, _whole(rows)
+    def __init__(self, evaluator: Evaluator, space: Space, convex: bool) -> None:
+        super().__init__(evaluator, space, convex)
+        self.ranks, self.whole = evaluator.ranks, _whole(evaluator)
         self.exact[list(self.whole)] = True
         self._start, self._tol, self._rounds = Start(), _LOOSEST, 0
         self._conflict: tuple[Array, float] | None = None
@@ -117,7 +118,7 @@ class ExactModel(LocalModel):
             matrix = self.curvature.matrix + program.prox * np.eye(size)
             root = self._tensor(np.linalg.cholesky(matrix + 1e-13 * np.diag(matrix.diagonal())).T)
         else:
-            places = torch.arange(size, device=self.space.flat_domain.device).expand(2, -1)
+            places = torch.arange(size, device=self.space.domain.device).expand(2, -1)
             entries = self._tensor(np.full(size, math.sqrt(self.curvature.base + program.prox)))
             root = sparse_matrix(places, entries, (size, size))
         centre = root @ self._tensor(program.x)
@@ -156,11 +157,11 @@ class ExactModel(LocalModel):
         if start.multipliers is not None and start.multipliers.shape != incumbent.multipliers.shape:
             start = replace(start, multipliers=None)
         oracle = corrective_oracle(
-            CanonicalForm(functions, constraint_rows, 1, self.ranks), self.space.flat_domain, start
+            CanonicalForm(functions, constraint_rows, 1, self.ranks), self.space.domain, start
         )
         lcg(oracle, incumbent, Monitor(_ROUNDS, ranks=self.ranks), start.multipliers)
         incumbent.state["shares"] = oracle.shares()
         return incumbent, np.array([0, *whole, *linear], dtype=np.int64)
 
     def _tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array)).to(self.space.flat_domain.device)
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.space.domain.device)

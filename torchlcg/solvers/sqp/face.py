@@ -30,7 +30,7 @@ class OnFace:
 
     def __init__(self, space: Space, curvature: LimitedCurvature) -> None:
         self.space, self.curvature = space, curvature
-        form = space.flat_domain.coordinates
+        form = space.domain.coordinates
         self._polytope = None
         if form is not None:
             parts = form.column, form.sign, form.lower, form.upper, form.member

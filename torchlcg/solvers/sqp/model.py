@@ -47,10 +47,10 @@ class ModelSolution(NamedTuple):
 class LocalModel:
     """Every row's tangent, cuts for the rows with kinks, and one curvature for them all."""
 
-    def __init__(self, rows: Evaluator, space: Space, convex: bool) -> None:
-        self.space, self.convex, self.constraint_rows = space, convex, rows.constraint_rows
+    def __init__(self, evaluator: Evaluator, space: Space, convex: bool) -> None:
+        self.space, self.convex, self.constraint_rows = space, convex, evaluator.constraint_rows
         self.curvature, self.solver = _choose(space)
-        self.exact: Array = rows.affine.copy()  # the rows that need neither cuts nor curvature
+        self.exact: Array = evaluator.affine.copy()  # the rows that need neither cuts nor curvature
         self._proof: Program | None = None
         equal = np.flatnonzero(self.constraint_rows.equality)
         self._twins = (
@@ -126,9 +126,9 @@ class LocalModel:
 
 
 def _choose(space: Space) -> tuple[Curvature, Solver]:
-    form, size = space.flat_domain.coordinates, space.size
+    form, size = space.domain.coordinates, space.size
     projects = form is not None or space.project(space.unit) is not None
-    spectral = _is_spectral(space.flat_domain.domain)
+    spectral = _is_spectral(space.domain.original)
     dense = DenseCurvature()
     if form is not None and size <= _DENSE_UP_TO:
         return dense, OnCoordinates(space, form, dense)

@@ -26,9 +26,9 @@ class SQPOracle:
     patience = math.inf  # `stalled` says when to give up
 
     def __init__(
-        self, rows: Evaluator, space: Space, here: Tangent, tol: float, model: LocalModel
+        self, evaluator: Evaluator, space: Space, here: Tangent, tol: float, model: LocalModel
     ) -> None:
-        self.state = SQPState(rows, space, tol, model)
+        self.state = SQPState(evaluator, space, tol, model)
         self._rounds = 0
         self.restart(here)
 

@@ -14,16 +14,16 @@ NEAR = 0.03  # a distance, as a share of each entry's size
 
 
 class Space:
-    def __init__(self, flat_domain: FlatDomain) -> None:
-        self.flat_domain, self.size = flat_domain, flat_domain.size
+    def __init__(self, domain: FlatDomain) -> None:
+        self.domain, self.size = domain, domain.size
         self.box: tuple[Array, Array] | None = None
-        form = flat_domain.coordinates
-        widths = np.full(self.size, flat_domain.reach)
+        form = domain.coordinates
+        widths = np.full(self.size, domain.reach)
         if form is not None and len(form.lower) == self.size:
             lower, upper = form.lower.cpu().numpy(), form.upper.cpu().numpy()
             widths = upper - lower
             self.box = None if form.member.any() else (lower, upper)
-        self.radius = _ball_radius(flat_domain.domain)
+        self.radius = _ball_radius(domain.original)
         self._random = np.random.default_rng(0)
         # The size of an entry that is near zero. In a thin set, not all entries can be large.
         self.unit = np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
@@ -37,9 +37,7 @@ class Space:
         if self.box is not None:
             vertex = np.where(direction < 0, self.box[1], self.box[0])
             return vertex, float(direction @ vertex)
-        found, least = self.flat_domain.support(
-            torch.from_numpy(direction).to(self.flat_domain.device)
-        )
+        found, least = self.domain.support(torch.from_numpy(direction).to(self.domain.device))
         return found.cpu().numpy(), least.item()
 
     def project(self, x: Array) -> Array | None:
@@ -47,7 +45,7 @@ class Space:
             return np.minimum(np.maximum(x, self.box[0]), self.box[1])
         if self.radius is not None:
             return x * (self.radius / max(self.radius, math.sqrt(x @ x)))
-        nearest = self.flat_domain.project(torch.from_numpy(x).to(self.flat_domain.device))
+        nearest = self.domain.project(torch.from_numpy(x).to(self.domain.device))
         return None if nearest is None else nearest.cpu().numpy()
 
     def sizes(self, x: Array) -> Array:
@@ -80,13 +78,13 @@ def _ball_radius(domain: Domain) -> float | None:
     return domain.radius if type(domain) is L2Ball else None
 
 
-def first_tangent(rows: Evaluator, space: Space, x: Array) -> Tangent:
+def first_tangent(evaluator: Evaluator, space: Space, x: Array) -> Tangent:
     """At `x`, or further inside if a function fails there, as a logarithm does at a bound."""
-    first = rows(x)
+    first = evaluator(x)
     if first.fault is None:
         return first
     for distance in (0.01, 0.3, 1.0, 3.0, 10.0, 10.0, 100.0, 1e4):
-        if (tangent := rows(space.towards_inside(x, distance))).fault is None:
+        if (tangent := evaluator(space.towards_inside(x, distance))).fault is None:
             return tangent
     raise ValueError(f"{first.fault} at the start and around it; check it, or give another x0")
 

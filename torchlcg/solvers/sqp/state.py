@@ -32,8 +32,8 @@ class SQPState:
     here: Tangent
     solution: ModelSolution
 
-    def __init__(self, rows: Evaluator, space: Space, tol: float, model: LocalModel) -> None:
-        self.rows, self.space, self.tol, self.model = rows, space, tol, model
+    def __init__(self, evaluator: Evaluator, space: Space, tol: float, model: LocalModel) -> None:
+        self.evaluator, self.space, self.tol, self.model = evaluator, space, tol, model
         self.curvature = 0.0
         self.concavity = 0.0  # the Lagrangian's, along the last step
         self.fault: str | None = None  # what was stepped back from, since the last progress
@@ -41,7 +41,7 @@ class SQPState:
 
     def restart(self, here: Tangent) -> None:
         self.here, self.changes = here, GradientScales(self.space, here)
-        self.diagnosis = Diagnosis(self.rows, self.tol, self.model.exact)
+        self.diagnosis = Diagnosis(self.evaluator, self.tol, self.model.exact)
         self.penalty = Penalty(len(here.values))
         self.model.restart(here)
         self.reach = 2.0  # the longest step to try, against the size of each entry
@@ -79,7 +79,7 @@ class SQPState:
     def flat_solution(self) -> ModelSolution:
         """Curvature that is steep across the kinks hides what the cuts alone can prove."""
         model, multipliers, duals = self.model, self.model.multipliers, self.model.cuts.duals.copy()
-        prox = self.tolerances[0] / (self.space.flat_domain.reach**2 * self.space.size + 1e-100)
+        prox = self.tolerances[0] / (self.space.domain.reach**2 * self.space.size + 1e-100)
         model.curvature.scale(_FLAT)
         solution = self._solve(self.here.values, prox)
         model.curvature.scale(1 / _FLAT)
@@ -97,7 +97,7 @@ class SQPState:
         """Near the answer, aim just inside the inequalities, so that they truly hold."""
         if self.penalty.binding or not self.steps or self.solution.gap > 1e3 * self.tolerances[0]:
             return np.zeros_like(self.tolerances)
-        margins = 0.03 * self.tolerances * self.rows.roomy
+        margins = 0.03 * self.tolerances * self.evaluator.roomy
         cost = self.model.multipliers @ margins
         return margins * min(1.0, 0.1 * self.tolerances[0] / (cost + 1e-300))
 
@@ -111,7 +111,7 @@ class SQPState:
 
     def look(self, x: Array) -> Trial | None:
         """Evaluate at a point. `None` if a function fails there."""
-        here, tangent = self.here, self.rows(x)
+        here, tangent = self.here, self.evaluator(x)
         if tangent.fault is not None:
             self.fault = tangent.fault
             return None
@@ -126,7 +126,7 @@ class SQPState:
         step = trial.tangent.at - self.here.at
         weights = self.solution.multipliers * ~self.model.exact
         turn = weights @ trial.tangent.slopes - weights @ self.here.slopes
-        if turn @ step < 0 and self.space.flat_domain.coordinates is None:
+        if turn @ step < 0 and self.space.domain.coordinates is None:
             # The set's own curvature may outweigh this, and damped pairs would only be noise.
             self.model.curvature.scale(0.5)
             return 0.0
@@ -183,7 +183,7 @@ class SQPState:
         if peak[0] and abs(values[0]) > self.tol**2 * peak[0] and not self._lenient:
             least = min(peak[0], 4 * self.noise[0] / self.tol)
             self.typical = np.concatenate([[max(self.changes.own[0], least)], self.typical[1:]])
-        sizes = np.abs(values + self.rows.constraint_rows.offsets[0])
+        sizes = np.abs(values + self.evaluator.constraint_rows.offsets[0])
         self.tolerances = self.tol * np.maximum(sizes, self.typical)
 
     def relent(self) -> None:

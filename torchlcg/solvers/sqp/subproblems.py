@@ -67,7 +67,7 @@ class SQPSubproblems:
         """The gap over the whole domain is a sterner test than the residual, so it comes first."""
         oracle, tolerance = self.oracle, self.state.tolerances[0]
         # Between a concave function and a round set, the gap understates what is left to gain.
-        curved = self.state.diagnosis.nonconvex and self.state.space.flat_domain.coordinates is None
+        curved = self.state.diagnosis.nonconvex and self.state.space.domain.coordinates is None
         aim = 0.03 * tolerance if curved else tolerance
         closed = oracle.proof.gap <= aim or (oracle.slowed and self._residual() <= tolerance)
         return self.state.feasible and bool(closed)
@@ -94,14 +94,20 @@ class SQPSubproblems:
         state = self.state
         hopeless = self.incumbent.excess[0] <= 1 or self._escapes == _ESCAPES
         return Iterate(
-            state.here.point, state.here.values, state.typical, self.oracle.proof.multipliers,
-            residual, state.concavity, converged, self.oracle.stalled and hopeless,
-        )  # fmt: skip
+            state.here.point,
+            state.here.values,
+            state.typical,
+            self.oracle.proof.multipliers,
+            residual,
+            state.concavity,
+            converged,
+            self.oracle.stalled and hopeless,
+        )
 
     def _polish(self) -> bool:
         """Whether one more step is due: at a start that is merely flat, or just outside a limit."""
         state = self.state
-        allowed = 0.01 * state.tolerances * ~state.rows.roomy
+        allowed = 0.01 * state.tolerances * ~state.evaluator.roomy
         untried = not state.steps and not self._polished and state.solution.gap > 0
         due = self._polished < 3 and (untried or (state.here.values > allowed)[1:].any())
         self._polished += bool(due)
@@ -121,7 +127,7 @@ class SQPSubproblems:
             x = state.space.project(here.x + step)
             if x is None:
                 x = state.space.towards_inside(here.x, 3.0)
-            tangent = state.rows(x)
+            tangent = state.evaluator(x)
             fall = multipliers @ (here.values - tangent.values)
             if tangent.fault is None and fall > 10 * (multipliers @ state.tolerances):
                 self._saddles += 1
@@ -134,5 +140,5 @@ class SQPSubproblems:
         state = self.state
         inside = state.space.towards_inside(state.here.x, 0.3 * 10.0**self._escapes)
         self._escapes += 1
-        if (tangent := state.rows(inside)).fault is None:
+        if (tangent := state.evaluator(inside)).fault is None:
             self.oracle.restart(tangent)
