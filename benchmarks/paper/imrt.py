@@ -15,11 +15,11 @@ import torch
 from torchlcg import ConvergenceWarning, cvar, imrt
 from torchlcg.imrt.goal_parser import parse_goals
 from torchlcg.imrt.planning import convex, sigmoid
-from torchlcg.imrt.planning.best import Best
-from torchlcg.imrt.planning.shapes import Shapes
+from torchlcg.imrt.planning.aperture_set import ApertureSet
+from torchlcg.imrt.planning.best import BestPlan
 from torchlcg.imrt.planning.tangents import ApertureTangents
 from torchlcg.imrt.planning.task import Limits, Task
-from torchlcg.imrt.planning.voxels import Voxels
+from torchlcg.imrt.planning.working_set import WorkingSet
 from torchlcg.solvers.monitor import Monitor
 from torchlcg.utils.ranks import ALONE
 
@@ -65,7 +65,7 @@ class CpuMonitor(Monitor):
         return time.process_time() - self._cpu
 
 
-def solve_with_coexdurcg(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, float]:
+def solve_with_coexdurcg(voxels: WorkingSet, monitor: Monitor) -> tuple[ApertureSet, float]:
     """On CGO's tangents, oracle and scales, and with its measure of `M * D`."""
     model = ApertureTangents(voxels)
     scales = model.scales[0]
@@ -82,7 +82,7 @@ def solve_with_coexdurcg(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, floa
     return model.shapes(next(own.x for own in iterates if monitor.tick())), 0.0
 
 
-METHODS: dict[str, Callable[[Voxels, Monitor], tuple[Shapes, float]]] = {
+METHODS: dict[str, Callable[[WorkingSet, Monitor], tuple[ApertureSet, float]]] = {
     "CoexDurCG": solve_with_coexdurcg,
     "LCG, CGO": convex.solve_with_cgo,
     "LCG, corrective": convex.solve_corrective,
@@ -93,7 +93,7 @@ def new_task(case: imrt.Case, goals: list[str], phi: float) -> Task:
     return Task(case, parse_goals(goals, case), Limits(phi=phi), ALONE)
 
 
-def violations(task: Task, shapes: Shapes, dose: torch.Tensor) -> tuple[float, float]:
+def violations(task: Task, shapes: ApertureSet, dose: torch.Tensor) -> tuple[float, float]:
     """Of the group constraint, as a share of the cap, and the norm of the CVaR limits', in Gy."""
     excess = [
         cvar(goal.sign * dose[task.case.structures[goal.structure]].double(), goal.share).item()
@@ -116,21 +116,26 @@ def header(*cells: str) -> None:
 
 def synthetic(instances: list[int], seconds: float, device: str) -> None:
     header(
-        "Instance", "Method", "Iterations", "Objective", "Group violation", "CVaR violation",
-        "Angles", "Apertures", "CPU (s)",
-    )  # fmt: skip
+        "Instance",
+        "Method",
+        "Iterations",
+        "Objective",
+        "Group violation",
+        "CVaR violation",
+        "Angles",
+        "Apertures",
+        "CPU (s)",
+    )
     for instance in instances:
         case, goals = imrt.synthetic_case(instance)
         task = new_task(case.to(device), goals, PHI)
-        voxels = Voxels(task, None if instance < 3 else 0)  # the large ones sample the body
+        voxels = WorkingSet(task, None if instance < 3 else 0)  # the large ones sample the body
         voxels.matrix.images(task.volumes.new_zeros(1, case.num_beamlets))  # packs, for all methods
         for name, solve in METHODS.items():
             monitor = CpuMonitor(seconds)
             shapes = solve(voxels, monitor)[0]
-            cpu, verdict = monitor.seconds, task.judge(shapes)
-            figures = (
-                f"{x:.3g}" for x in (verdict.objective, *violations(task, shapes, verdict.dose))
-            )
+            cpu, score = monitor.seconds, task.judge(shapes)
+            figures = (f"{x:.3g}" for x in (score.objective, *violations(task, shapes, score.dose)))
             show(
                 instance,
                 name,
@@ -154,11 +159,20 @@ def plan_cells(plan: imrt.Plan) -> list[object]:
 def prostate(phis: list[float], seconds: float, device: str) -> None:
     case = imrt.load_case(data_folder() / "prostate.npz").to(device)
     header(
-        "Method", "phi", "Angles", "Apertures", "Goals missed", "Worst miss (points)", "CPU (s)",
-        "Paper's angles", "Paper's apertures", "Paper's goals missed", "Paper's worst miss",
-    )  # fmt: skip
+        "Method",
+        "phi",
+        "Angles",
+        "Apertures",
+        "Goals missed",
+        "Worst miss (points)",
+        "CPU (s)",
+        "Paper's angles",
+        "Paper's apertures",
+        "Paper's goals missed",
+        "Paper's worst miss",
+    )
 
-    def row(method: str, best: Best, monitor: Monitor, published: tuple) -> None:
+    def row(method: str, best: BestPlan, monitor: Monitor, published: tuple) -> None:
         cpu, plan = (
             f"{monitor.seconds:.1f}",
             imrt.make_plan(case, best.shapes.apertures(case), PROSTATE),
@@ -167,15 +181,15 @@ def prostate(phis: list[float], seconds: float, device: str) -> None:
 
     for phi in phis:
         monitor = CpuMonitor(seconds)
-        best = Best(new_task(case, PROSTATE, phi), monitor)
+        best = BestPlan(new_task(case, PROSTATE, phi), monitor)
         convex.solve_convex_model(best, monitor, "corrective", refining=False)
         row("LCG", best, monitor, SWEEP[phi])
         if phi != PHI:
             continue
         for start in ("warm", "cold"):
             monitor, weights = CpuMonitor(seconds), np.ones(len(PROSTATE))
-            best = best if start == "warm" else Best(best.task, monitor)
-            atoms = convex.sigmoid_atoms(Voxels(best.task, None), best.shapes)
+            best = best if start == "warm" else BestPlan(best.task, monitor)
+            atoms = convex.sigmoid_atoms(WorkingSet(best.task, None), best.shapes)
             sigmoid.refine(best, atoms, weights, monitor)
             row(f"IPP-LCG, {start}", best, monitor, REFINED[start])
     began = time.process_time()

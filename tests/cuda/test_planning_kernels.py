@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from tests.cuda.test_kernels import assert_agree, sparse_randn
+from tests.ops.test_aperture import random_cells
 from torchlcg.ops import aperture, dose_lines
 from torchlcg.ops.dose import DoseMatrix
 
@@ -32,7 +33,7 @@ def test_dose_products(shape, device, dtype):
 
 @pytest.mark.parametrize("grid", [(0, 0, 0), (2, 37, 5), (800, 1, 2)], ids=str)
 def test_best_apertures_break_ties_alike(grid, device, dtype):
-    cells = aperture.beamlet_cells(*(torch.rand(grid) < 0.8).nonzero().T)
+    cells = random_cells(grid)
     dose = DoseMatrix((torch.rand(70, int((cells >= 0).sum())) < 0.05).float().to_sparse_csr())
     gradient, allowed = torch.randint(-1, 2, (70,)).to(dtype), torch.arange(len(cells)) != 1
     arguments = *dose.by_row, *dose.by_column, gradient, cells, allowed

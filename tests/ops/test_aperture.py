@@ -5,16 +5,21 @@ import pytest
 import torch
 
 from torchlcg.ops import aperture
-from torchlcg.ops.aperture import aperture_doses, beamlet_cells, best_apertures
+from torchlcg.ops.aperture import aperture_doses, best_apertures
 from torchlcg.ops.dose import DoseMatrix
 
 
+def random_cells(grid):
+    """Beamlets in shuffled order, with gaps."""
+    exists = torch.rand(grid) < 0.8
+    return torch.full(grid, -1).masked_scatter(exists, torch.randperm(int(exists.sum())))
+
+
 def random_case(voxels, grid, device):
-    """Small whole numbers, so that sums are exact and ties are common; shuffled cells with gaps."""
-    places = (torch.rand(grid) < 0.8).nonzero()
-    places = places[torch.randperm(len(places))].to(device)
-    dense = torch.randint(-2, 3, (voxels, len(places)), device=device).clamp(min=0).float()
-    return dense, DoseMatrix(dense.to_sparse_csr()), beamlet_cells(*places.T)
+    """Small whole numbers, so that sums are exact and ties are common."""
+    cells = random_cells(grid).to(device)
+    dense = torch.randint(-2, 3, (voxels, int((cells >= 0).sum())), device=device).relu().float()
+    return dense, DoseMatrix(dense.to_sparse_csr()), cells
 
 
 def brute_force(row, prices):
@@ -84,14 +89,6 @@ def test_a_beamlet_out_of_range_gives_no_bound(device):
         assert "out of" in str(error)
     else:  # A CUDA kernel cannot raise without stalling its stream.
         assert values.isnan().all()
-
-
-def test_cells_must_be_distinct_and_not_negative():
-    zeros = torch.zeros(2, dtype=torch.int64)
-    with pytest.raises(ValueError, match="two beamlets"):
-        beamlet_cells(zeros, zeros, zeros)
-    with pytest.raises(ValueError, match="negative"):
-        beamlet_cells(zeros, zeros, torch.tensor([0, -1]))
 
 
 def test_opcheck(device):

@@ -6,6 +6,7 @@ import torch
 from torchlcg.ops import dose_lines
 from torchlcg.ops.dose import DoseMatrix
 from torchlcg.ops.library import KERNELS
+from torchlcg.ops.reference.dose_lines import LONGEST_STEP
 
 # Empty, ragged about 16 and 32, lines of over 32 windows, and enough work for several threads.
 SHAPES = [(0, 5), (5, 0), (1, 1), (15, 17), (33, 31), (7, 1100), (1100, 7), (530, 1030)]
@@ -75,7 +76,7 @@ def test_operators_match_references_on_chosen_rows(shape, index_type, device, th
 
 
 def test_steps_too_long_for_one_word_are_bridged(device):
-    longest = 16 * dose_lines.LONGEST_STEP
+    longest = 16 * LONGEST_STEP
     width = 2 * longest + 40
     rows = [[0, longest, 2 * longest + 16], [longest + 16], [65_535, 65_536, width - 1], []]
     indices = torch.tensor(sum(rows, []), device=device)

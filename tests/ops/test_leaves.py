@@ -84,6 +84,4 @@ def test_an_index_out_of_range_is_refused(place):
 
 
 def test_opcheck():
-    torch.library.opcheck(
-        leaves.anneal_leaves_operator, (*random_model([0, 1, 1]), 1.0, 3, True, 0)
-    )
+    torch.library.opcheck(leaves.anneal_leaves, (*random_model([0, 1, 1]), 1.0, 3, True, 0))

@@ -50,10 +50,8 @@ def _plan(
         if not ranks.is_first:  # the first keeps the whole case, for the report
             whole = case
     with stop_on_interrupt() as callback:
-        plan = optimize(
-            case.to(args.device), goals, **limits, time_limit=args.time_limit, seed=args.seed,
-            group=args.group, callback=callback,
-        )  # fmt: skip
+        options = {"time_limit": args.time_limit, "seed": args.seed, "group": args.group} | limits
+        plan = optimize(case.to(args.device), goals, **options, callback=callback)
     if len(plan.dose) != whole.num_voxels:
         plan = replace(plan, dose=whole.matrix @ plan.fluence.cpu())
     return report(whole, replace(plan, dose=plan.dose.cpu(), fluence=plan.fluence.cpu()), args)

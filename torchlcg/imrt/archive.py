@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..utils.files import PathLike, atomic_path
+from ..utils.matlab.hdf5 import BEST_COMPRESSION
 from .arrays import as_integers
-from .limits import BEST_COMPRESSION, check_size
+from .limits import check_size
 
 
 @contextmanager

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_count
+from ..utils.arrays import ArrayLike, MatrixLike, as_count
 from ..utils.files import PathLike
 from .arrays import as_array, as_integers, as_reals, check_range
+from .case_file import write_case_file
 from .grid import Grid
 from .limits import check_size
 from .matrix import as_dose_matrix, take_rows
@@ -41,21 +42,30 @@ class Case:
         structures: By name, sorted distinct int64 rows.
         beamlet_index: int64 (beams, leaf rows, leaf positions): each cell's column, or -1.
         leaf_rows: The number of leaf pairs of each beam.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If sizes disagree, an index is out of range, a structure is empty, or a dose
+            is negative or not finite.
+
+    Example:
+        >>> Case([[1.0, 0.5], [0.0, 0.2]], {"Target": [0]}, [0, 0], [0, 0], [0, 1]).num_beams
+        1
     """
 
     def __init__(
         self,
-        matrix: Any,
-        structures: Mapping[str, Any],
-        beamlet_beam: Any,
-        beamlet_row: Any,
-        beamlet_col: Any,
+        matrix: MatrixLike,
+        structures: Mapping[str, ArrayLike],
+        beamlet_beam: ArrayLike,
+        beamlet_row: ArrayLike,
+        beamlet_col: ArrayLike,
         *,
-        voxel_volumes: Any = None,
+        voxel_volumes: ArrayLike | None = None,
         grid: Grid | None = None,
-        gantry_angles: Any = None,
-        couch_angles: Any = None,
-        isocenter: Any = None,
+        gantry_angles: ArrayLike | None = None,
+        couch_angles: ArrayLike | None = None,
+        isocenter: ArrayLike | None = None,
         fractions: int | None = None,
         body_one_in: int = 1,
         partial: bool = False,
@@ -119,7 +129,7 @@ class Case:
         moved.structures = {name: rows.to(device) for name, rows in self.structures.items()}
         return moved
 
-    def take(self, voxels: Any) -> "Case":
+    def take(self, voxels: ArrayLike) -> "Case":
         """A partial case of only these rows, in their order: one rank's share. It has no grid."""
         chosen = as_integers(voxels, "voxels")
         check_range(chosen, "voxels", self.num_voxels)
@@ -137,9 +147,7 @@ class Case:
 
     def save(self, path: PathLike) -> None:
         """Write an npz file that `load_case` reads back."""
-        from .readers.npz import write_npz
-
-        write_npz(self, path)
+        write_case_file(path, vars(self.to("cpu")))
 
     def __repr__(self) -> str:
         lines = [
@@ -154,7 +162,7 @@ class Case:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.device)
 
-    def _checked_structures(self, structures: Mapping[str, Any]) -> dict[str, Tensor]:
+    def _checked_structures(self, structures: Mapping[str, ArrayLike]) -> dict[str, Tensor]:
         if not isinstance(structures, Mapping):
             raise TypeError(f"structures must map names to voxels, not {type(structures).__name__}")
         if not structures:
@@ -168,7 +176,7 @@ class Case:
             for name, voxels in structures.items()
         }
 
-    def _rows(self, voxels: Any, name: str) -> np.ndarray:
+    def _rows(self, voxels: ArrayLike, name: str) -> np.ndarray:
         array = as_array(voxels, name)
         on_grid = self.grid is not None and array.shape == self.grid.shape
         if array.size > 2 and ((array == 0) | (array == 1)).all():

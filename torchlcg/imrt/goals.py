@@ -11,7 +11,7 @@ from ..utils.ranks import ALONE, Ranks
 from .case import Case
 
 # Shares this close count as equal, so that 95% of 100 voxels is 95 voxels whatever the rounding.
-SHARE_TOLERANCE = 1e-11
+SHARE_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,8 @@ class Goal:
         # "Vd <= p" turns on the first voxel past p; all others on the one that completes p.
         slack = SHARE_TOLERANCE if self.metric == "V" and self.sign > 0 else -SHARE_TOLERANCE
         share = max(self.percent / 100 + slack, SHARE_TOLERANCE)
-        if not ranks.alone:
-            caps = volumes / (share * ranks.sum(volumes.sum()))
-            return tail_threshold(dose.double(), caps, -math.inf, math.inf, ranks)
-        ordered, order = dose.sort(descending=True)
-        covered = (volumes / volumes.max())[order].cumsum(0)  # exact for equal volumes
-        place = torch.searchsorted(covered, share * covered[-1])
-        return float(ordered[place.clamp(max=len(ordered) - 1)])
+        caps = volumes / (share * ranks.sum(volumes.sum()))
+        return tail_threshold(dose.double(), caps, -math.inf, math.inf, ranks)
 
     def evaluate(self, case: Case, dose: Tensor, ranks: Ranks = ALONE) -> "GoalResult":
         """Judge this goal on `dose`, which has one value per voxel of the case."""

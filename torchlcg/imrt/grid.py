@@ -1,10 +1,10 @@
 """Where the rows of a dose matrix lie in the patient."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from ..utils.arrays import ArrayLike
 from .arrays import as_array, as_integers, as_reals, check_range
 from .limits import check_size
 
@@ -18,9 +18,18 @@ class Grid:
         origin: The centre of the first cell, as (z, y, x).
         rows: For each cell, its row of the dose matrix, or -1 for none. By default the rows are
             the cells in C order, x fastest.
+
+    Raises:
+        ValueError: If a size is not positive, or `rows` does not have the grid's shape.
     """
 
-    def __init__(self, shape: Any, spacing: Any, origin: Any = (0, 0, 0), rows: Any = None) -> None:
+    def __init__(
+        self,
+        shape: ArrayLike,
+        spacing: ArrayLike,
+        origin: ArrayLike = (0, 0, 0),
+        rows: ArrayLike | None = None,
+    ) -> None:
         self.shape: tuple[int, ...] = tuple(as_integers(shape, "grid shape", 3).tolist())
         self.spacing: tuple[float, ...] = tuple(as_reals(spacing, "grid spacing", 3).tolist())
         self.origin: tuple[float, ...] = tuple(as_reals(origin, "grid origin", 3).tolist())
@@ -38,7 +47,7 @@ class Grid:
         elif math.prod(self.shape) != voxels:
             raise ValueError(f"a grid of {self.shape} does not fit a matrix of {voxels:,} voxels")
 
-    def cube(self, values: Any) -> np.ndarray:
+    def cube(self, values: ArrayLike) -> np.ndarray:
         """One value per matrix row, laid out as (z, y, x). Cells without a row get 0."""
         values = as_array(values, "values")
         if self.rows is None:

@@ -11,9 +11,6 @@ LIMITS = {
     "structures": 2**12,
 }
 
-# Deflate shrinks nothing by more than this, so a file that claims more is lying.
-BEST_COMPRESSION = 1032
-
 
 def check_size(count: int, kind: str, owner: str) -> None:
     """Refuse `count` things of `kind`, a key of `LIMITS`, if that is too many."""

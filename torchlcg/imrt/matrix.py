@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..utils.arrays import MatrixLike
 from .arrays import as_array, check_range
 from .limits import check_size
 
 
-def as_dose_matrix(value: Any) -> Tensor:
+def as_dose_matrix(value: MatrixLike) -> Tensor:
     """The checked matrix. It shares the memory of a CPU input that already has this form."""
     device = value.device if isinstance(value, Tensor) else torch.device("cpu")
     with np.errstate(over="ignore", invalid="ignore"):  # too large for float32: reported below

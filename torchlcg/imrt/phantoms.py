@@ -37,6 +37,12 @@ def phantom(size: int = 40, beams: int = 24) -> tuple[Case, list[str]]:
     Args:
         size: Voxels across the 200 mm phantom; it is half as many long. At least 12.
         beams: The number of equally spaced gantry angles.
+
+    Returns:
+        The case, and its goals.
+
+    Raises:
+        ValueError: If the phantom would be too small or too large.
     """
     size, beams = as_count(size, "size", least=12), as_count(beams, "beams")
     check_size(beams, "beams", "the phantom")
@@ -57,6 +63,15 @@ def synthetic_case(instance: int) -> tuple[Case, list[str]]:
     """A case with the sizes and criteria of the paper's synthetic instance 1, 2, 3 or 4.
 
     The paper gives no anatomy or dose model, so its objective values do not carry over.
+
+    Args:
+        instance: Its number in the paper.
+
+    Returns:
+        The case, and its goals.
+
+    Raises:
+        ValueError: If there is no such instance.
     """
     if as_count(instance, "instance") not in _INSTANCES:
         raise ValueError(f"instance must be 1, 2, 3 or 4, not {instance}")

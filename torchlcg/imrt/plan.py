@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from ..status import Status
 from ..utils.arrays import as_count, as_number
@@ -26,11 +27,21 @@ NOTICE = "For research only. Not for treating patients."
 
 @dataclass(frozen=True)
 class Aperture:
-    """One shape of one beam: the beamlets with `left[row] <= col < right[row]` are open."""
+    """One shape of one beam: the beamlets with `left[row] <= col < right[row]` are open.
+
+    Args:
+        beam: Its number in the case, from 0.
+        intensity: In the dose matrix's own unit.
+        left: For each leaf row of the beam, the first open position.
+        right: And the first closed position after that.
+
+    Raises:
+        ValueError: If a figure is negative, or `left` exceeds `right`.
+    """
 
     beam: int
-    intensity: float  # in the dose matrix's own unit
-    left: tuple[int, ...]  # one per leaf row of the beam
+    intensity: float
+    left: tuple[int, ...]
     right: tuple[int, ...]
 
     def __post_init__(self) -> None:
@@ -163,14 +174,27 @@ def make_plan(
     objective: float = math.nan,
     lower_bound: float = -math.inf,
     seconds: float = 0.0,
-    group: Any = None,
+    group: ProcessGroup | None = None,
 ) -> Plan:
     """Compute the dose from the leaf positions, and judge the goals on every voxel.
 
-    `proven` holds the positions of goals that are proven impossible, alone or together. The
-    status is `feasible` if every goal is met; else `infeasible` if one of those is missed; else
-    `unmet`. With a `group`, each rank has its own voxels. The other keywords are recorded
-    as given.
+    Args:
+        case: The patient and the beams.
+        apertures: Each with its intensity.
+        goals: As for `optimize`.
+        proven: The positions of goals that are proven impossible, alone or together.
+        message: Replaces the plan's own account of its goals.
+        objective: Recorded as given.
+        lower_bound: Likewise.
+        seconds: Likewise.
+        group: A process group, whose ranks each hold some of the voxels.
+
+    Returns:
+        A plan whose status is `feasible` if every goal is met; else `infeasible` if one of
+        `proven` is missed; else `unmet`.
+
+    Raises:
+        ValueError: If a goal is malformed, or an aperture does not fit its beam.
     """
     apertures, ranks = list(apertures), Ranks(group)
     summed = torch.zeros(case.num_beamlets, dtype=torch.float64, device=case.device)
@@ -185,8 +209,7 @@ def make_plan(
     results = []
     for position, goal in enumerate(require_voxels(case, parse_goals(goals, case), ranks)):
         result = goal.evaluate(case, dose, ranks)
-        unavoidable = position in proven and not result.met
-        results.append(GoalResult(goal, result.reached, result.met, result.shortfall, unavoidable))
+        results.append(replace(result, proven=position in proven and not result.met))
     status, verdict = _outcome(results)
     beams, gantry = sorted({aperture.beam for aperture in apertures}), case.gantry_angles
     return Plan(

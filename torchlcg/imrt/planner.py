@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
 from ..problem.settings import read_max_iter, read_time_limit, warn_if_unfinished
 from ..result import Progress, Record
 from ..solvers.monitor import Monitor
@@ -15,12 +18,13 @@ from ..utils.ranks import Ranks
 from .case import Case
 from .goal_parser import Goals, parse_goals
 from .plan import Plan, make_plan, require_voxels
-from .planning.best import Best
+from .planning.best import BestPlan
 from .planning.convex import solve_convex_model
 from .planning.proofs import conflict_by_counting
 from .planning.search import Search
 from .planning.task import Limits, Task
 
+_CGO_ROUNDS = 1000  # as in the paper; left alone, CGO would go on for hours
 _CUT_SHORT = {
     Status.TIME_LIMIT: " The time limit ended the search.",
     Status.ITERATION_LIMIT: " The iteration limit ended the search.",
@@ -32,10 +36,10 @@ _CUT_SHORT = {
 class PlanProgress(Progress):
     """What a callback gets. `violation` is in Gy, and `result()` gives the best plan so far."""
 
-    result: Callable[[], Any]
+    result: Callable[[], Any]  # a Plan, where a solve gives a Result
 
     @property
-    def x(self) -> Any:
+    def x(self) -> Tensor:
         return self.result().fluence
 
 
@@ -49,15 +53,17 @@ def optimize(
     phi: float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
-    group: Any = None,
+    group: ProcessGroup | None = None,
     convex: bool = False,
     oracle: str = "corrective",
     refine: bool = True,
     max_iter: int | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
 ) -> Plan:
     """Choose beam angles, leaf positions and intensities that meet `goals`. For research only.
+
+    The search anneals the leaves; LCG chooses the angles and sets the intensities.
 
     Args:
         case: The plan is made on its device.
@@ -75,6 +81,18 @@ def optimize(
         max_iter: The most rounds, of LCG and of moving leaves together.
         callback: Gets a progress record each round, and stops the search by returning `True`.
         progress: Whether to show a bar. By default one appears on a terminal after a second.
+
+    Returns:
+        The best plan found. Its `status` says whether every goal is met; if not, and that is not
+        proven unavoidable, there is also a `ConvergenceWarning`.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If a goal is malformed or names no structure, or a limit is out of range.
+
+    Example:
+        >>> case, goals = phantom(size=16, beams=12)
+        >>> plan = optimize(case, goals, max_angles=5, max_apertures=20)
     """
     ranks = Ranks(group)
     monitor = Monitor(ranks=ranks)
@@ -88,32 +106,30 @@ def optimize(
         _check_method(convex, oracle, refine, limits)
         seed = as_count(seed, "seed", least=0)
         monitor.time_limit = read_time_limit(time_limit)
-        rounds = 1000 if oracle == "cgo" else math.inf  # CGO would go on for hours
+        rounds = _CGO_ROUNDS if oracle == "cgo" else math.inf
         monitor.max_iter = read_max_iter(max_iter, rounds, monitor.time_limit)
     ranks.require_same(parsed, "goals")
-    ranks.require_same(
-        (limits, seed, convex, oracle, refine), "the limits, the seed and the method"
-    )
+    ranks.require_same((limits, seed, convex, oracle, refine), "the limits, seed and method")
     ranks.require_same(case.beamlet_index.tolist() if not ranks.alone else None, "the beamlets")
     bar.enabled &= ranks.is_first
 
     def report() -> Plan:
-        objective = best.verdict.objective
+        objective = best.score.objective
         bound = best.bound if best.bound <= objective else -math.inf  # else it breaks a CVaR limit
-        return make_plan(
-            case, best.shapes.apertures(case), parsed, proven=best.proven, lower_bound=bound,
-            objective=objective, seconds=monitor.seconds, group=group,
-        )  # fmt: skip
+        figures: dict[str, Any] = {"seconds": monitor.seconds, "group": group}
+        figures |= {"objective": objective, "lower_bound": bound}
+        apertures = best.shapes.apertures(case)
+        return make_plan(case, apertures, parsed, proven=best.proven, **figures)
 
     def listen(record: Record, _: Any) -> bool:
-        met = int((best.verdict.excess <= 0).sum())
+        met = int((best.score.excess <= 0).sum())
         text = f"{met} of {len(parsed)} goals met, {len(best.shapes)} apertures"
         bar.update(met / len(parsed), text)
         return callback is not None and bool(callback(PlanProgress(*record, report)))
 
     monitor.listener = listen
     with bar:
-        best = Best(Task(case, require_voxels(case, parsed, ranks), limits, ranks), monitor)
+        best = BestPlan(Task(case, require_voxels(case, parsed, ranks), limits, ranks), monitor)
         best.proven = conflict_by_counting(best.task)
         if convex and best.task.prescriptions:
             solve_convex_model(best, monitor, oracle, refine)

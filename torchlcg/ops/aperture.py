@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .dose import DoseMatrix, as_indices, checked
-from .dose_lines import dot_reference
+from .dose import DoseMatrix, checked
 from .library import define
+from .reference.aperture import best_apertures_reference
 
 
 class Pricing(NamedTuple):
@@ -20,19 +20,6 @@ class Pricing(NamedTuple):
     values: Tensor  # (beams,) float64: the sum of the open prices, never positive
     left: Tensor  # (beams, leaf rows) int64
     right: Tensor  # (beams, leaf rows) int64; a closed row has left == right == 0
-
-
-def beamlet_cells(beam: Tensor, row: Tensor, column: Tensor) -> Tensor:
-    """The (beams, leaf rows, cells in a row) grid of beamlet numbers, with -1 where none is."""
-    named = {"beam": beam, "row": row, "column": column}
-    places = [as_indices(place, name, beam.device) for name, place in named.items()]
-    if any(len(place) != len(beam) or (place < 0).any() for place in places):
-        raise ValueError("each beamlet needs a beam, a row and a column, none of them negative")
-    cells = places[0].new_full([int(place.max()) + 1 if len(place) else 0 for place in places], -1)
-    cells[tuple(places)] = torch.arange(len(beam), device=beam.device)
-    if (cells >= 0).sum() != len(beam):
-        raise ValueError("two beamlets have the same beam, row and column")
-    return cells
 
 
 def aperture_doses(
@@ -64,24 +51,6 @@ def best_apertures(
     allowed = None if allowed is None else allowed.contiguous()
     lines = *dose.by_row, *dose.by_column
     return Pricing(*best_apertures_operator(*lines, gradient, cells.contiguous(), allowed))
-
-
-def best_apertures_reference(*arguments: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    *_, starts, words, values, gradient, cells, allowed = arguments
-    usable = cells >= 0 if allowed is None else (cells >= 0) & allowed[:, None, None]
-    wanted = usable.new_zeros(len(starts) - 1)
-    wanted[cells[usable]] = True
-    prices = dot_reference(starts, words, values, gradient.double()[None], wanted)[0]
-    costs = prices.new_zeros(cells.shape).masked_scatter(usable, prices[cells[usable]])
-    best = run = prices.new_zeros(cells.shape[:2])
-    start, left, right = cells.new_zeros(3, *cells.shape[:2])
-    for cell in range(cells.shape[2]):
-        start = torch.where(run >= 0, cell, start)
-        run = torch.where(usable[..., cell], run.clamp(max=0) + costs[..., cell], 0)
-        left = torch.where(run < best, start, left)
-        right = torch.where(run < best, cell + 1, right)
-        best = torch.minimum(best, run)
-    return prices, best.sum(1), left * ~best.isnan(), right * ~best.isnan()
 
 
 def _best_apertures_fake(*arguments: Any) -> tuple[Tensor, ...]:

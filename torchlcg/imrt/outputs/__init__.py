@@ -19,13 +19,25 @@ def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
 
     No earlier file is replaced until all the new ones are written. A case without a grid has no
     DICOM file and no slice; those of an earlier plan are then removed, as they would mislead.
+
+    Args:
+        case: The case that the plan was made for.
+        plan: From `optimize` or `make_plan`.
+        folder: It is made if need be.
+
+    Returns:
+        The files written.
+
+    Raises:
+        ValueError: If the plan was made for another case.
+        OSError: If a file cannot be written. Earlier output is then unchanged.
     """
     # matplotlib and pydicom are slow to import.
+    from .apertures import draw_apertures
     from .dicom import write_rt_dose
     from .dose_slice import draw_slice
     from .dvh import draw_dvh
     from .figures import save_figure
-    from .shapes import draw_apertures
 
     if len(plan.dose) != case.num_voxels or len(plan.fluence) != case.num_beamlets:
         raise ValueError("the plan was made for another case: its voxels or beamlets differ")

@@ -7,13 +7,14 @@ from torch import Tensor
 from ...ops.aperture import Pricing
 from ...ops.master_types import ActiveSet
 from ...utils.arrays import Array
-from .shapes import Shapes
-from .voxels import Voxels
+from .aperture_set import ApertureSet
+from .working_set import WorkingSet
 
 _FRESH = 12  # the most apertures taken up in a round, each from its own beam
 _GROUPS, _DEPTH = 24, 100  # under the group constraint: beams in hand, and apertures of each
 _NEW_BEAM = 0.3  # the share of such rounds that may take up the best of any beam
 _BLURS = 0.1, 0.2, 0.4, 0.7, 1.0, 2.0  # relative noise on the prices, to find near-best apertures
+_ASKED, _OFFERED = 0.6, 3  # at each blur, the share of beams priced and the apertures taken
 
 
 class ApertureAtoms:
@@ -23,7 +24,9 @@ class ApertureAtoms:
     of one beam's apertures, for the group constraint to read.
     """
 
-    def __init__(self, voxels: Voxels, shapes: Shapes, most: int, grouped: bool = False) -> None:
+    def __init__(
+        self, voxels: WorkingSet, shapes: ApertureSet, most: int, grouped: bool = False
+    ) -> None:
         self.voxels, self.task, beams = voxels, voxels.task, voxels.task.case.num_beams
         self.allowed: Array = np.ones(beams, bool)  # the beams that may add apertures
         self.growing = True  # if not, the domain is only the apertures in hand
@@ -39,15 +42,15 @@ class ApertureAtoms:
         held, member = torch.zeros_like(self.weights, dtype=torch.int64), self.weights[0] == 0
         self.active_set = ActiveSet(images, held, self.weights.clone(), self.weights + 1, member)
         self._random = np.random.default_rng(len(shapes))
-        self._seat(shapes)
+        self._add(shapes)
         shares = shapes.intensity / max(self.task.cap, shapes.intensity.sum())
         shares = np.append(max(0.0, 1 - shares.sum()), shares)
         self.weights[0, : len(shares)] = torch.from_numpy(shares)
 
-    def shapes(self, point: Tensor | None = None) -> Shapes:
+    def shapes(self, point: Tensor | None = None) -> ApertureSet:
         """The apertures with weight, now or at a point that has been seen since they changed."""
         weights = self.task.ranks.first(self.weights if point is None else point)[0].cpu().numpy()
-        return self._in_hand(weights * self.task.cap).tidy()
+        return self._active(weights * self.task.cap).tidy()
 
     def point(self) -> Tensor:
         return self.weights.clone()
@@ -60,12 +63,8 @@ class ApertureAtoms:
         if not self.growing:
             used = slice(self._written)
             prices = self.task.ranks.sum(self.active_set.images[0, used] @ gradient[0].float())
-            return (
-                torch.where(self.active_set.held[0, used] < 0, 0, prices)
-                .min()
-                .double()
-                .reshape(1, 1)
-            )
+            prices = torch.where(self.active_set.held[0, used] < 0, 0, prices)
+            return prices.min().double().reshape(1, 1)
         allowed = torch.from_numpy(self.allowed).to(gradient.device)
         pricing = self.voxels.price(gradient[0, : self.voxels.rows], allowed)
         offers = self._near_best(pricing) if self.groups else [_offers(pricing, _FRESH)]
@@ -80,8 +79,11 @@ class ApertureAtoms:
         in_use = np.isin(np.arange(len(self.allowed)), self._beam) & self.allowed
         for blur in _BLURS:
             noise = torch.from_numpy(self._random.normal(1, blur, len(pricing.prices))).to(device)
-            chosen = torch.from_numpy(in_use & (self._random.random(len(in_use)) < 0.6)).to(device)
-            offers.append(_offers(self.task.domain._cheapest(pricing.prices * noise, chosen), 3))
+            chosen = torch.from_numpy(in_use & (self._random.random(len(in_use)) < _ASKED)).to(
+                device
+            )
+            blurred = self.task.collimator.cheapest(pricing.prices * noise, chosen)
+            offers.append(_offers(blurred, _OFFERED))
         return offers
 
     def take_up(self, figures: Array) -> None:
@@ -91,21 +93,21 @@ class ApertureAtoms:
         self._beam[figures[0, 1 : 1 + slots] == 0] = -1
         offers = figures[0, 1 + slots :].astype(np.int64).reshape(-1, 1 + 2 * rows)
         left, right = np.split(offers[:, 1:], 2, axis=1)
-        fresh = Shapes(offers[:, 0], left, right, np.ones(len(offers))).tidy()
-        known = set(self._in_hand(np.zeros(slots)).identities())
-        self._seat(fresh[np.array([own not in known for own in fresh.identities()], bool)])
+        fresh = ApertureSet(offers[:, 0], left, right, np.ones(len(offers))).tidy()
+        known = set(self._active(np.zeros(slots)).identities())
+        self._add(fresh[np.array([own not in known for own in fresh.identities()], bool)])
 
-    def _in_hand(self, intensities: Array) -> Shapes:
-        return Shapes(self._beam, self._left, self._right, intensities)[self._beam >= 0]
+    def _active(self, intensities: Array) -> ApertureSet:
+        return ApertureSet(self._beam, self._left, self._right, intensities)[self._beam >= 0]
 
-    def _seat(self, shapes: Shapes) -> None:
+    def _add(self, shapes: ApertureSet) -> None:
         """As many of `shapes` as there is room for, at no weight."""
         images, vacant = self.active_set.images[0], 1 + np.flatnonzero(self._beam[1:] < 0)
-        seated: list[int] = []
+        added: list[int] = []
         for at, beam in enumerate(shapes.beam):
-            if len(seated) < len(vacant) and self._join(vacant[len(seated)], beam):
-                seated.append(at)
-        shapes, vacant = shapes[np.array(seated, int)], vacant[: len(seated)]
+            if len(added) < len(vacant) and self._join(vacant[len(added)], beam):
+                added.append(at)
+        shapes, vacant = shapes[np.array(added, int)], vacant[: len(added)]
         self._left[vacant], self._right[vacant] = shapes.left, shapes.right
         self._written = max(self._written, 1 + vacant.max(initial=0))
         slots = torch.from_numpy(vacant).to(images.device)

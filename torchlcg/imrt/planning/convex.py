@@ -7,13 +7,13 @@ import numpy as np
 from ...solvers.cgo.oracle import ConditionalGradient
 from ...solvers.lcg import lcg
 from ...solvers.monitor import Monitor
+from .aperture_set import ApertureSet
 from .atoms import ApertureAtoms
-from .best import Best
-from .model import Model, convex_terms, new_ledger
-from .shapes import Shapes
+from .best import BestPlan
+from .model import Model, convex_terms, new_incumbent
 from .sigmoid import refine
 from .tangents import ApertureTangents
-from .voxels import Voxels
+from .working_set import WorkingSet
 
 _APERTURES = 300
 _FIRST_ROUNDS, _ROUNDS = 20, 10
@@ -21,26 +21,25 @@ _GAIN, _PATIENCE = 0.01, 2  # what is progress, and runs of LCG without any
 _LATE = 0.8  # of the time limit: the rest is for making the constraints hold
 
 
-def solve_convex_model(best: Best, monitor: Monitor, oracle: str, refining: bool) -> None:
+def solve_convex_model(best: BestPlan, monitor: Monitor, oracle: str, refining: bool) -> None:
     solver = solve_with_cgo if oracle == "cgo" else solve_corrective
-    voxels = Voxels(best.task, None)
+    voxels = WorkingSet(best.task, None)
     shapes, best.bound = solver(voxels, monitor)
     shapes = best.task.deliverable(shapes)
     best.keep(shapes, best.task.judge(shapes))
-    if refining and not (best.verdict.met or monitor.stop):
+    if refining and not (best.score.met or monitor.stop):
         refine(best, sigmoid_atoms(voxels, best.shapes), np.ones(len(best.task.goals)), monitor)
 
 
-def sigmoid_atoms(voxels: Voxels, shapes: Shapes) -> ApertureAtoms:
+def sigmoid_atoms(voxels: WorkingSet, shapes: ApertureSet) -> ApertureAtoms:
     return ApertureAtoms(voxels, shapes, _APERTURES, grouped=voxels.task.limits.phi is not None)
 
 
-def solve_corrective(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, float]:
+def solve_corrective(voxels: WorkingSet, monitor: Monitor) -> tuple[ApertureSet, float]:
     """The apertures, and a lower bound that leaves out `phi`."""
     task = voxels.task
     table, constants = convex_terms(voxels)
-    shapes = Shapes.none(task.case.beamlet_index.shape[1])
-    model = Model(table, constants, ApertureAtoms(voxels, shapes, _APERTURES))
+    model = Model(table, constants, ApertureAtoms(voxels, task.no_apertures, _APERTURES))
     bound = model.run(_FIRST_ROUNDS, monitor).bound.item()
     if task.limits.phi is not None:
         shapes = _on_few_beams(model.atoms.shapes(), task.limits.phi * task.cap)
@@ -57,19 +56,16 @@ def solve_corrective(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, float]:
     return model.finish(monitor), bound
 
 
-def _on_few_beams(shapes: Shapes, peaks: float) -> Shapes:
+def _on_few_beams(shapes: ApertureSet, peaks: float) -> ApertureSet:
     """Those of the most used beams: each beam needs about `total / peaks` apertures to fit."""
     count = max(2, int(_APERTURES * peaks / (2 * shapes.intensity.sum() + 1e-9 * peaks)))
     ranked = np.argsort(-np.bincount(shapes.beam, shapes.intensity * shapes.sizes), kind="stable")
     return shapes[np.isin(shapes.beam, ranked[:count])]
 
 
-def solve_with_cgo(voxels: Voxels, monitor: Monitor) -> tuple[Shapes, float]:
+def solve_with_cgo(voxels: WorkingSet, monitor: Monitor) -> tuple[ApertureSet, float]:
     tangents = ApertureTangents(voxels)
-    incumbent = new_ledger(tangents.scales.shape[1])
-    lcg(
-        ConditionalGradient(tangents, tangents.support, tangents.origin, voxels.ranks),
-        incumbent,
-        monitor,
-    )
+    incumbent = new_incumbent(tangents.scales.shape[1])
+    oracle = ConditionalGradient(tangents, tangents.support, tangents.origin, voxels.ranks)
+    lcg(oracle, incumbent, monitor)
     return tangents.shapes(incumbent.point[0]), max(0.0, incumbent.bound.item())

@@ -5,19 +5,19 @@ import numpy as np
 from ...utils.arrays import Array
 
 
-def _inverse(bend: Array) -> Array:
-    ridge = 1e-3 * bend.diagonal() + 1e-5 * (bend.diagonal().mean() or 1)
-    return np.linalg.inv(bend + np.diag(ridge))
+def _inverse(hessian: Array) -> Array:
+    ridge = 1e-3 * hessian.diagonal() + 1e-5 * (hessian.diagonal().mean() or 1)
+    return np.linalg.inv(hessian + np.diag(ridge))
 
 
-def losses(bend: Array) -> Array:
+def losses(hessian: Array) -> Array:
     """What dropping each part costs, once the others have made up for it."""
-    return 0.5 / _inverse(bend).diagonal()
+    return 0.5 / _inverse(hessian).diagonal()
 
 
-def eliminate(bend: Array, count: int) -> Array:
+def eliminate(hessian: Array, count: int) -> Array:
     """Drop the cheapest part until `count` remain. Returns each part's factor, 0 if dropped."""
-    inverse, factors, kept = _inverse(bend), np.ones(len(bend)), np.ones(len(bend), bool)
+    inverse, factors, kept = _inverse(hessian), np.ones(len(hessian)), np.ones(len(hessian), bool)
     while kept.sum() > count:
         costs = factors[kept].clip(min=0) ** 2 / inverse.diagonal()[kept]
         dropped = kept.nonzero()[0][costs.argmin()]

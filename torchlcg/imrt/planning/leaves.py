@@ -8,9 +8,9 @@ from ...ops.leaves import anneal_leaves
 from ...ops.library import KERNELS
 from ...solvers.monitor import Monitor
 from ...utils.arrays import Array
+from .aperture_set import ApertureSet
 from .elimination import eliminate
 from .penalty import Penalty
-from .shapes import Shapes
 
 _ROWS = 2000  # sampled for the curvature
 _BEAMLETS = 1500, 3000  # in the model: at least, and at most, whatever the matrix's size
@@ -20,14 +20,10 @@ _SWEEPS = 40 if "cpu" in KERNELS else 2  # between fresh gradients
 class LeafModel:
     """The penalty's curvature in the beamlets that the leaves of `shapes` may pass over."""
 
-    def __init__(self, penalty: Penalty, shapes: Shapes, random: np.random.Generator) -> None:
-        self.penalty, self.voxels, self.task, self.random = (
-            penalty,
-            penalty.voxels,
-            penalty.task,
-            random,
-        )
-        cells, device = self.task.domain._host_cells, self.task.case.device
+    def __init__(self, penalty: Penalty, shapes: ApertureSet, random: np.random.Generator) -> None:
+        self.penalty, self.voxels, self.task = penalty, penalty.voxels, penalty.task
+        self.random = random
+        cells, device = self.task.collimator.host_cells, self.task.case.device
         self._beamlets = self._movable(shapes)
         self._chosen = torch.from_numpy(self._beamlets).to(device)
         self._mask = torch.zeros(self.task.case.num_beamlets, dtype=torch.bool, device=device)
@@ -36,7 +32,7 @@ class LeafModel:
         self._index[self._beamlets] = np.arange(len(self._beamlets))
         self._cells = torch.from_numpy(self._index[cells])
         image = self.voxels.image(shapes)
-        penalty.aim(image)
+        penalty.choose_voxels(image)
         self._gram = self._build_gram(penalty.curvature(image))
         diagonal = self._gram.diagonal().numpy()
         owner, beamlet = shapes.opened(cells)
@@ -44,10 +40,10 @@ class LeafModel:
         costs = shapes.intensity[owner[inside]] ** 2 * diagonal[self._index[beamlet[inside]]] / 2
         self._unit = float(np.median(costs)) if len(costs) else 0.0  # of moving one leaf
 
-    def _movable(self, shapes: Shapes) -> Array:
+    def _movable(self, shapes: ApertureSet) -> Array:
         """The open beamlets and their neighbours, of as many beams as fit."""
-        cells = self.task.domain._host_cells[shapes.beams]
-        lit = np.isin(cells, shapes.opened(self.task.domain._host_cells)[1])
+        cells = self.task.collimator.host_cells[shapes.beams]
+        lit = np.isin(cells, shapes.opened(self.task.collimator.host_cells)[1])
         near = lit.copy()
         near[:, 1:] |= lit[:, :-1]
         near[:, :-1] |= lit[:, 1:]
@@ -77,7 +73,9 @@ class LeafModel:
             gram[end:, start:end] = part[:, 256:].T
         return ranks.sum(gram).cpu()
 
-    def anneal(self, shapes: Shapes, heat: float, stages: int, monitor: Monitor) -> Shapes:
+    def anneal(
+        self, shapes: ApertureSet, heat: float, stages: int, monitor: Monitor
+    ) -> ApertureSet:
         """Cool from `heat`, in typical costs of moving a leaf, with a fresh gradient each stage.
 
         A stage that raises the true penalty by more than its heat explains is undone, and the
@@ -88,7 +86,7 @@ class LeafModel:
             if monitor.stop or monitor.tick():
                 break
             if stage % 2:
-                self.penalty.aim(image)
+                self.penalty.choose_voxels(image)
             before, gradient = self.penalty.linearise(image)
             temperature = heat * self._unit * max(0, 1 - stage / (stages - 2))
             moved = self._sweep(shapes, trust * gradient, trust * temperature)
@@ -100,23 +98,22 @@ class LeafModel:
                 trust /= 2
         return shapes.tidy()
 
-    def _sweep(self, shapes: Shapes, gradient: Tensor, temperature: float) -> Shapes:
+    def _sweep(self, shapes: ApertureSet, gradient: Tensor, temperature: float) -> ApertureSet:
         prices = self.voxels.pull_back(gradient.float(), self._mask)[self._chosen].cpu()
         capped = self.task.limits.phi is not None or shapes.intensity.sum() > 0.97 * self.task.cap
-        parts = shapes.beam, shapes.left, shapes.right, shapes.intensity
-        beam, left, right, intensity = map(torch.from_numpy, parts)
+        state = map(torch.from_numpy, vars(shapes).values())
         seed = int(self.random.integers(2**62))
-        moved = anneal_leaves(
-            self._gram, prices, self._cells, beam, left, right, intensity, temperature, _SWEEPS,
-            not capped, seed,
-        )  # fmt: skip
-        return Shapes(shapes.beam, *(self.task.agreed(part.numpy()) for part in moved))
+        model = self._gram, prices, self._cells
+        moved = anneal_leaves(*model, *state, temperature, _SWEEPS, not capped, seed)
+        return ApertureSet(shapes.beam, *(self.task.agreed(part.numpy()) for part in moved))
 
-    def pruned(self, shapes: Shapes, count: int) -> Shapes:
+    def pruned(self, shapes: ApertureSet, count: int) -> ApertureSet:
         """Drop, one by one, the aperture that the others' intensities best make up for."""
-        owner, beamlet = shapes.opened(self.task.domain._host_cells)
+        owner, beamlet = shapes.opened(self.task.collimator.host_cells)
         opened = np.zeros((len(shapes), len(self._gram) + 1), np.float32)
         opened[owner, self._index[beamlet]] = shapes.intensity[owner]
         fluences = torch.from_numpy(opened[:, :-1])
-        bend = (fluences @ self._gram @ fluences.T).double().numpy()
-        return shapes.weighted(shapes.intensity * self.task.agreed(eliminate(bend, count))).tidy()
+        hessian = (fluences @ self._gram @ fluences.T).double().numpy()
+        return shapes.weighted(
+            shapes.intensity * self.task.agreed(eliminate(hessian, count))
+        ).tidy()

@@ -16,16 +16,16 @@ from ...solvers.lcg import lcg
 from ...solvers.monitor import Monitor
 from ...solvers.oracle import OracleOutput
 from ...utils.arrays import Array
+from .aperture_set import ApertureSet
 from .atoms import ApertureAtoms
-from .shapes import Shapes
-from .voxels import Voxels
+from .working_set import WorkingSet
 
 _TOL, _FINISHING_ROUNDS = 1e-6, 4
 _TIGHTENINGS = 2e-4, 5e-4, 1e-3, 3e-3, 1e-2  # shares of each constraint's scale, tried in turn
 DOSE_SCALE = 0.3  # a goal's typical change, as a share of the prescription
 
 
-def objective_terms(voxels: Voxels) -> TableBuilder:
+def objective_terms(voxels: WorkingSet) -> TableBuilder:
     """A table whose function 0 is the paper's squared hinge, on the working set."""
     task, rows = voxels.task, voxels.voxel
     builder = TableBuilder(task.case.device, task.ranks)
@@ -37,7 +37,7 @@ def objective_terms(voxels: Voxels) -> TableBuilder:
     return builder
 
 
-def convex_terms(voxels: Voxels) -> tuple[Table, Array]:
+def convex_terms(voxels: WorkingSet) -> tuple[Table, Array]:
     """The paper's model: the table, and each function's constant. Goal `k` is function `k + 1`.
 
     A CVaR over the share of the volume that a goal gives up stands for that goal.
@@ -51,7 +51,7 @@ def convex_terms(voxels: Voxels) -> tuple[Table, Array]:
         add_cvar(
             builder, Placement(function, run.start, size, factor), shares, tail, None, goal.sign
         )
-        constants.append(-goal.sign * goal.level if factor else -voxels.task.top)
+        constants.append(-goal.sign * goal.level if factor else -voxels.task.top_dose)
     return builder.build(), np.array(constants)
 
 
@@ -72,7 +72,7 @@ def with_groups(table: Table, function: int, atoms: ApertureAtoms) -> Table:
     )
 
 
-def new_ledger(functions: int) -> Incumbent:
+def new_incumbent(functions: int) -> Incumbent:
     rows = {at: Constraint(torch.sum, upper=0.0) for at in range(1, functions)}
     return Incumbent(ConstraintRows(rows, [None] * len(rows)), _TOL)
 
@@ -95,12 +95,16 @@ class Model:
     """
 
     def __init__(
-        self, table: Table, constants: Array, atoms: ApertureAtoms, steps: int = 3,
+        self,
+        table: Table,
+        constants: Array,
+        atoms: ApertureAtoms,
+        steps: int = 3,
         scale: float | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`scale` is the objective's typical change; by default, it is a squared dose."""
         task, self.atoms = atoms.task, atoms
-        scales = [scale or task.top**2] + [DOSE_SCALE * task.top] * (len(constants) - 1)
+        scales = [scale or task.top_dose**2] + [DOSE_SCALE * task.top_dose] * (len(constants) - 1)
         if atoms.groups and (phi := task.limits.phi) is not None:
             table = with_groups(table, len(constants), atoms)
             constants, scales = np.append(constants, -phi), [*scales, phi]
@@ -115,7 +119,7 @@ class Model:
 
         No objective is negative. The incumbent's bound is a proof only if `level` is one.
         """
-        incumbent = new_ledger(self.scales.shape[1])
+        incumbent = new_incumbent(self.scales.shape[1])
         incumbent.bound[:] = level
 
         def out_of_time(record: Record, _: Incumbent) -> bool:
@@ -130,12 +134,12 @@ class Model:
             self.estimate = float(np.clip(lagrangian, values[0] / 2, 2 * max(values[0], level)))
         return incumbent
 
-    def improve(self, rounds: int, monitor: Monitor) -> Shapes:
+    def improve(self, rounds: int, monitor: Monitor) -> ApertureSet:
         """A few rounds on a lone objective, and then what it takes to obey `phi`."""
         self.run(rounds, monitor)
         return self.finish(monitor) if self.atoms.groups else self.atoms.shapes()
 
-    def finish(self, monitor: Monitor) -> Shapes:
+    def finish(self, monitor: Monitor) -> ApertureSet:
         """Solve on the apertures in hand, with the constraints tightened until they truly hold."""
         constants, self.atoms.growing = self.oracle.constants, False
         for share in _TIGHTENINGS:

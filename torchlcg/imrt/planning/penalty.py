@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.squared_hinge import add_squared_hinge
+from ...functions.squared_hinge import SquaredHingeRows, add_squared_hinge
 from ...functions.table import Placement
 from ...utils.arrays import Array
 from .model import objective_terms
-from .task import FEW
-from .voxels import Voxels
+from .task import SPOT_VOXELS
+from .working_set import WorkingSet
 
 _MARGIN = 0.02  # a goal's hinge starts this share of the prescription inside its limit
 _BLUR = 0.015  # how far, as such a share, doses wander while a curvature is in use
@@ -25,10 +25,10 @@ class Penalty:
     A goal gives up the worst voxels that it may, and pulls the others inside its limit.
     """
 
-    def __init__(self, voxels: Voxels) -> None:
+    def __init__(self, voxels: WorkingSet) -> None:
         self.voxels, self.task = voxels, voxels.task
         self.strengths: Array = np.full(len(self.task.goals), _FIRST_STRENGTH, float)
-        self.margins: Array = np.full(len(self.task.goals), _MARGIN * self.task.top)
+        self.margins: Array = np.full(len(self.task.goals), _MARGIN * self.task.top_dose)
         self._priorities = np.array([goal.priority for goal in self.task.goals], float)
         self.build()
 
@@ -37,13 +37,13 @@ class Penalty:
         voxels, task, ranks = self.voxels, self.task, self.task.ranks
         builder, spans = objective_terms(voxels), [slice(0, len(voxels.voxel))] * 2
         ceilings = task.hot[voxels.voxel]
-        self._spots = ranks.sum(voxels.counted.sum()).item() / FEW
+        self._spots = ranks.sum(voxels.counted.sum()).item() / SPOT_VOXELS
         add_squared_hinge(builder, Placement(0, 0, len(ceilings)), voxels.counted, upper=ceilings)
         self._sizes = np.ones(len(task.goals))
         for at, goal in enumerate(task.goals):
             run, volumes = voxels.rows_of(goal)
             count = ranks.total(len(task.case.structures[goal.structure]))
-            narrow = 0 if goal.share is None else 1 / (FEW / count + 10 * goal.share)
+            narrow = 0 if goal.share is None else 1 / (SPOT_VOXELS / count + 10 * goal.share)
             self._sizes[at] = 0.1 if goal.share is None else max(1, narrow)
             add_squared_hinge(builder, Placement(0, run.start, run.stop - run.start), volumes)
             spans.append(run)
@@ -60,7 +60,7 @@ class Penalty:
         self.table.factors[0, 1] = self._spots * urgency**0.5  # hot spots give way more slowly
         self._weight = self.table.parameters[0, 0] * self.table.factors[0, self._term]
 
-    def aim(self, image: Tensor) -> None:
+    def choose_voxels(self, image: Tensor) -> None:
         """Choose the voxels to give up at this image."""
         for at, goal in enumerate(self.task.goals):
             run, side = self.runs[at], goal.sign
@@ -81,7 +81,7 @@ class Penalty:
         self.strengths = (strengths * min(1, _STRONGEST / strengths.max())).clip(min=1)
         self._apply_strengths()
 
-    def concede(self, excess: Array) -> bool:
+    def demote_worst(self, excess: Array) -> bool:
         """Of the first goals missed, put the worst behind its peers, if there are several."""
         missed = excess > 0
         missed &= self._priorities == self._priorities[missed].min()
@@ -96,15 +96,13 @@ class Penalty:
     def linearise(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's part of the value, and the gradient."""
         _, lower, upper = self.table.parameters[0]
-        doses = image[self._row]
-        past = doses - doses.clamp(lower, upper)
-        slopes = self._weight * past
-        return slopes @ past, torch.zeros_like(image).index_add_(0, self._row, slopes, alpha=2)
+        values, slopes, _ = SquaredHingeRows.at(image[self._row], self._weight, lower, upper)
+        return values.sum(), torch.zeros_like(image).index_add_(0, self._row, slopes)
 
     def curvature(self, image: Tensor) -> Tensor:
         """Each row's second derivative, averaged over the doses that it may soon have."""
         _, lower, upper = self.table.parameters[0]
-        doses, blur = image[self._row], _BLUR * self.task.top
+        doses, blur = image[self._row], _BLUR * self.task.top_dose
         room = torch.minimum(doses - lower, upper - doses).clamp(min=0)
         outside = 1 / (1 + (room / blur).square())
         return torch.zeros_like(image).index_add_(0, self._row, self._weight * outside, alpha=2)

@@ -15,9 +15,8 @@ from ..goals import Goal
 from .atoms import ApertureAtoms
 from .model import Model
 from .penalty import Penalty
-from .shapes import Shapes
 from .task import Task
-from .voxels import Voxels
+from .working_set import WorkingSet
 
 _CLEARLY = 1e-6  # a proof must hold by this share, which is far above its rounding
 _TRIES, _ROUNDS, _APERTURES = 5, 12, 150
@@ -69,17 +68,17 @@ def conflict_by_relaxation(task: Task, monitor: Monitor) -> set[int]:
     task.goals = list(found.values())
     if all(goal.sign < 0 for goal in task.goals) and task.limits.intensity is None:
         return set()
-    voxels = Voxels(task, seed=0)  # a sample of the limits is a relaxation too
+    voxels = WorkingSet(task, seed=0)  # a sample of the limits is a relaxation too
     penalty = Penalty(voxels)
     penalty.margins[:] = penalty.table.factors[0, :2] = 0
-    atoms = ApertureAtoms(voxels, Shapes.none(task.case.beamlet_index.shape[1]), _APERTURES)
-    penalty.aim(atoms.image(atoms.point())[0])
+    atoms = ApertureAtoms(voxels, task.no_apertures, _APERTURES)
+    penalty.choose_voxels(atoms.image(atoms.point())[0])
     model = Model(penalty.table, np.zeros(1), atoms)
     for _ in range(_TRIES):
         incumbent = model.run(_ROUNDS, monitor)
         if conflict := _test_multipliers(penalty, model.oracle.duals.slopes[0]):
             return {list(found)[at] for at in conflict}
-        if monitor.stop or incumbent.values[0, 0] < 1e-4 * task.top**2:
+        if monitor.stop or incumbent.values[0, 0] < 1e-4 * task.top_dose**2:
             break
     return set()
 
@@ -103,7 +102,7 @@ def _test_multipliers(penalty: Penalty, slopes: torch.Tensor) -> list[int]:
     pressed = (ranks.sum(sizes) > 0).tolist()
     most = [np.inf] * 2
     if task.limits.intensity is not None:
-        most[0] = allowance - task.cap * task.domain._cheapest(harm - gain).values.min().item()
+        most[0] = allowance - task.cap * task.collimator.cheapest(harm - gain).values.min().item()
     # With no cap, no beamlet may do more good than harm: scale up the harm until that is so.
     for share in (0, 1e-3, 1e-2, 0.1):
         extra = share * allowance / (whole or 1)

@@ -5,17 +5,17 @@ import torch
 
 from ...solvers.monitor import Monitor
 from ...utils.arrays import Array
+from .aperture_set import ApertureSet
 from .atoms import ApertureAtoms
-from .best import Best
+from .best import BestPlan
 from .elimination import eliminate, losses
 from .leaves import LeafModel
 from .model import Model, convex_terms
 from .penalty import Penalty
 from .proofs import conflict_by_relaxation
-from .shapes import Shapes
 from .sigmoid import refine
-from .task import Verdict
-from .voxels import Voxels
+from .task import Score
+from .working_set import WorkingSet
 
 # Angles and apertures to begin with, with no limit and under one. More follow if goals are missed.
 _MODEST, _GENEROUS = (9, 60), (15, 120)
@@ -27,18 +27,20 @@ _GAIN, _PATIENCE = 0.02, 24  # while a goal is missed: what is progress, and pas
 _POLISH_GAIN, _POLISH_PATIENCE = 0.1, 2  # the same, once every goal is met
 _SWAP_EVERY = 3  # passes between trials of another beam, when stuck or far from the goals
 _FAR = 0.06  # in summed misses, as a share of the prescription
-_GRACE = 6  # rounds
-_CONCESSIONS = 2  # goals that may be put last, to see if the others can then be met
+_GRACE = 6  # rounds past the time limit, so that there is a plan at all
+_HURRY = 0.4  # after this share of the time limit, what remains is dropped at once
+_KEPT_BEAMS, _KEPT_APERTURES = 0.7, 0.8  # the share kept in a step, after which the rest adapt
+_DEMOTIONS = 2  # goals that may be put last, to see if the others can then be met
 
 
 class Search:
     """After the opening, the apertures in hand always obey the counting limits."""
 
-    def __init__(self, best: Best, monitor: Monitor, seed: int) -> None:
+    def __init__(self, best: BestPlan, monitor: Monitor, seed: int) -> None:
         self.best, self.task, self.monitor = best, best.task, monitor
         limits, beams = self.task.limits, self.task.case.num_beams
         self.random = np.random.default_rng(seed)
-        self.voxels = Voxels(self.task, seed)
+        self.voxels = WorkingSet(self.task, seed)
         self.penalty = Penalty(self.voxels)
         self.most_apertures = min(limits.apertures or _MOST_APERTURES, _MOST_APERTURES)
         self.most_angles = min(limits.angles or beams, beams, self.most_apertures)
@@ -49,29 +51,29 @@ class Search:
         self.heat, self._passes, self._sought_proof = _FIRST_HEAT, 0, False
 
     def run(self, refining: bool) -> None:
-        shapes = self._persist(self._prune(self._choose_angles()))
-        for _ in range(_CONCESSIONS):
-            if self._done() or not self.penalty.concede(self.best.verdict.excess):
+        shapes = self._descend(self._prune(self._choose_angles()))
+        for _ in range(_DEMOTIONS):
+            if self._done() or not self.penalty.demote_worst(self.best.score.excess):
                 break
-            shapes = self._persist(shapes)
+            shapes = self._descend(shapes)
         if refining and not self._done():
             self._allow(self.best.shapes)
             atoms = self._atoms(self.best.shapes, self.apertures)
             refine(self.best, atoms, self.penalty.strengths, self.monitor)
 
     def _done(self) -> bool:
-        return self.best.verdict.met or self.monitor.stop is not None or not len(self.best.shapes)
+        return self.best.score.met or self.monitor.stop is not None or not len(self.best.shapes)
 
-    def _atoms(self, shapes: Shapes, most: int) -> ApertureAtoms:
+    def _atoms(self, shapes: ApertureSet, most: int) -> ApertureAtoms:
         atoms = ApertureAtoms(self.voxels, shapes, most, grouped=self.task.limits.phi is not None)
         atoms.allowed = self.allowed
         return atoms
 
     def _hurried(self) -> bool:
-        late = self.monitor.seconds > 0.4 * self.monitor.time_limit
+        late = self.monitor.seconds > _HURRY * self.monitor.time_limit
         return bool(self.task.ranks.total(late)) or self.monitor.stop is not None
 
-    def _choose_angles(self) -> Shapes:
+    def _choose_angles(self) -> ApertureSet:
         """Solve the paper's model roughly, on fewer and fewer beams."""
         table, constants = convex_terms(self.voxels)
         shapes, first = self.best.shapes, True
@@ -83,20 +85,20 @@ class Search:
             shapes, first = model.atoms.shapes(), False
             if self.allowed.sum() <= self.angles or not len(shapes):
                 return shapes
-            count = 0 if self._hurried() else int(0.7 * len(shapes.beams))
+            count = 0 if self._hurried() else int(_KEPT_BEAMS * len(shapes.beams))
             factors = np.zeros(len(self.allowed))
-            bend = self._bend_by_beam(shapes)
-            factors[shapes.beams] = self.task.agreed(eliminate(bend, max(count, self.angles)))
+            hessian = self._hessian_by_beam(shapes)
+            factors[shapes.beams] = self.task.agreed(eliminate(hessian, max(count, self.angles)))
             self.allowed = factors > 0
             shapes = shapes.weighted(shapes.intensity * factors[shapes.beam]).tidy()
 
-    def _bend_by_beam(self, shapes: Shapes) -> Array:
+    def _hessian_by_beam(self, shapes: ApertureSet) -> Array:
         """The penalty's curvature in the factors of intensity of the beams in use."""
         doses = torch.stack([self.voxels.image(shapes[shapes.beam == b]) for b in shapes.beams])
-        self.penalty.aim(image := doses.sum(0))
+        self.penalty.choose_voxels(image := doses.sum(0))
         return self.task.ranks.sum(doses * self.penalty.curvature(image) @ doses.T).cpu().numpy()
 
-    def _prune(self, shapes: Shapes) -> Shapes:
+    def _prune(self, shapes: ApertureSet) -> ApertureSet:
         if self.monitor.stop:  # a few quick rounds past the limit turn a stump into a rough plan
             heaviest = np.argsort(-shapes.intensity * shapes.sizes, kind="stable")
             atoms = self._atoms(shapes[heaviest[: self.apertures]], self.apertures)
@@ -107,39 +109,39 @@ class Search:
             return shapes
         leaves = LeafModel(self.penalty, shapes, self.random)
         while len(shapes) > self.apertures:
-            count = 0 if self._hurried() else int(0.8 * len(shapes))
+            count = 0 if self._hurried() else int(_KEPT_APERTURES * len(shapes))
             shapes = leaves.pruned(shapes, max(count, self.apertures))
             shapes = leaves.anneal(shapes, self.heat, 5, self.monitor)
         return shapes
 
-    def _persist(self, shapes: Shapes) -> Shapes:
+    def _descend(self, shapes: ApertureSet) -> ApertureSet:
         """Make passes until they no longer improve the best plan."""
-        verdict, idle = self.best.offer(shapes), 0
+        score, idle = self.best.offer(shapes), 0
         while len(shapes) and not self.monitor.stop and idle < self._patience():
-            before, self._passes = self.best.verdict, self._passes + 1
-            if self.voxels.enlist(verdict):
+            before, self._passes = self.best.score, self._passes + 1
+            if self.voxels.add_violators(score):
                 self.penalty.build()
             if not before.met and self._passes > 2:
                 self.apertures = min(self.most_apertures, self.apertures * 5 // 4)
                 self.angles = min(self.most_angles, self.angles * 5 // 4)
-            far = sum(before.misses) > _FAR * self.task.top
+            far = sum(before.misses) > _FAR * self.task.top_dose
             stuck = not before.met and (far or idle) and self._passes % _SWAP_EVERY == 0
             shapes = self._swap_beam(shapes) if stuck else self._pass(shapes)
-            verdict = self.best.offer(shapes)
-            self.penalty.adapt(verdict.excess)
-            idle = 0 if _progress(before, self.best.verdict) else idle + 1
+            score = self.best.offer(shapes)
+            self.penalty.adapt(score.excess)
+            idle = 0 if _progress(before, self.best.score) else idle + 1
             if idle > 1 and not (self._done() or self.best.proven or self._sought_proof):
                 self._sought_proof = True
                 self.best.proven = conflict_by_relaxation(self.task, self.monitor)
         return shapes
 
     def _patience(self) -> int:
-        if self.best.verdict.met:
+        if self.best.score.met:
             return _POLISH_PATIENCE
-        hopeless = self.best.proven or sum(self.best.verdict.misses) > 2 * _FAR * self.task.top
+        hopeless = self.best.proven or sum(self.best.score.misses) > 2 * _FAR * self.task.top_dose
         return _PATIENCE // 2 if hopeless else _PATIENCE
 
-    def _pass(self, shapes: Shapes) -> Shapes:
+    def _pass(self, shapes: ApertureSet) -> ApertureSet:
         """Improve the apertures, and steer the heat to where about half the passes succeed."""
         before = self._value(shapes)
         moved = self._improve(shapes)
@@ -147,7 +149,7 @@ class Search:
         self.heat = float(np.clip(self.heat * (1.3 if after < before else 0.7), 0.01, 3))
         return moved if after < _SETBACK * before else shapes
 
-    def _improve(self, shapes: Shapes) -> Shapes:
+    def _improve(self, shapes: ApertureSet) -> ApertureSet:
         """Anneal the leaves, then let LCG set the intensities and fill any free places."""
         if len(shapes) and not self.monitor.stop:
             leaves = LeafModel(self.penalty, shapes, self.random)
@@ -158,36 +160,36 @@ class Search:
         rounds = (self.apertures - len(shapes)) // self.angles  # each adds one to a beam
         return self._reweigh(shapes, min(max(2, rounds), 6))
 
-    def _allow(self, shapes: Shapes) -> None:
+    def _allow(self, shapes: ApertureSet) -> None:
         """The beams in use, and as many of the most promising others as there is room for."""
         self.allowed = np.isin(np.arange(len(self.allowed)), shapes.beam)
         if (spare := self.angles - len(shapes.beams)) > 0:
             self.allowed[self._promising(shapes, self.allowed)[:spare]] = True
 
-    def _reweigh(self, shapes: Shapes, rounds: int) -> Shapes:
+    def _reweigh(self, shapes: ApertureSet, rounds: int) -> ApertureSet:
         atoms = self._atoms(shapes, self.apertures)
-        self.penalty.aim(atoms.image(atoms.point())[0, : self.voxels.rows])
+        self.penalty.choose_voxels(atoms.image(atoms.point())[0, : self.voxels.rows])
         return Model(self.penalty.table, np.zeros(1), atoms, steps=2).improve(rounds, self.monitor)
 
-    def _value(self, shapes: Shapes) -> float:
+    def _value(self, shapes: ApertureSet) -> float:
         image = self.voxels.image(self.task.deliverable(shapes))
-        self.penalty.aim(image)
+        self.penalty.choose_voxels(image)
         return self.task.ranks.sum(self.penalty.linearise(image)[0]).item()
 
-    def _promising(self, shapes: Shapes, barred: Array) -> Array:
+    def _promising(self, shapes: ApertureSet, barred: Array) -> Array:
         """The beams that are not barred, by the price of their best aperture."""
         image = self.voxels.image(shapes)
-        self.penalty.aim(image)
+        self.penalty.choose_voxels(image)
         prices = self.voxels.price(self.penalty.linearise(image)[1], None).values.cpu().numpy()
         ranked = self.task.agreed(prices).argsort(kind="stable")
         return ranked[~barred[ranked]]
 
-    def _swap_beam(self, shapes: Shapes) -> Shapes:
+    def _swap_beam(self, shapes: ApertureSet) -> ApertureSet:
         """Try another beam in place of a little-used one, and keep it if the penalty falls."""
         beams, every = shapes.beams, np.arange(len(self.allowed))
         if len(beams) == len(every) or len(beams) < self.angles:
             return self._pass(shapes)
-        costs = self.task.agreed(losses(self._bend_by_beam(shapes)))
+        costs = self.task.agreed(losses(self._hessian_by_beam(shapes)))
         leaving = beams[np.argmin(costs * self.random.lognormal(0, 1, len(beams)))]
         trial = shapes[shapes.beam != leaving]
         options = self._promising(trial, np.isin(every, beams))
@@ -200,7 +202,7 @@ class Search:
         return shapes
 
 
-def _progress(before: Verdict, after: Verdict) -> bool:
+def _progress(before: Score, after: Score) -> bool:
     if before.met:
         return after.cost < (1 - _POLISH_GAIN) * before.cost
     pairs = zip(after.misses, before.misses, strict=True)

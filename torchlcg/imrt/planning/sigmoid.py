@@ -12,8 +12,8 @@ from ...solvers.ipp_lcg import Iterate, ipp_lcg
 from ...solvers.monitor import Monitor
 from ...utils.arrays import Array
 from .atoms import ApertureAtoms
-from .best import Best
-from .model import Model, new_ledger
+from .best import BestPlan
+from .model import Model, new_incumbent
 
 _THETA = 0.002  # the sigmoid's least width, as a share of the prescription
 _STEPS, _ROUNDS = 8, 2  # proximal steps at each width, and rounds of LCG in each
@@ -21,15 +21,15 @@ _LEAST_CURVATURE = 1e-3  # where a sigmoid at its steepest has a slope of 1 / 4
 _TOL = 1e-3
 
 
-def refine(best: Best, atoms: ApertureAtoms, weights: Array, monitor: Monitor) -> None:
+def refine(best: BestPlan, atoms: ApertureAtoms, weights: Array, monitor: Monitor) -> None:
     """From the apertures in `atoms`. `best` keeps a step only if the true goals fare better.
 
     A narrow sigmoid has no slope far from its limit, so the worst miss sets the first width.
     """
-    least = _THETA * best.task.top
-    theta = max(least, best.verdict.excess.max() / 3)
-    while theta >= least and not (best.verdict.met or monitor.stop):
-        ipp_lcg(_Sigmoids(best, atoms, weights, monitor, theta), new_ledger(1), monitor)
+    least = _THETA * best.task.top_dose
+    theta = max(least, best.score.excess.max() / 3)
+    while theta >= least and not (best.score.met or monitor.stop):
+        ipp_lcg(_Sigmoids(best, atoms, weights, monitor, theta), new_incumbent(1), monitor)
         theta /= 2
 
 
@@ -37,8 +37,8 @@ class _Sigmoids:
     """A subproblem is the tangent plus a proximal term on the dose, which is a squared hinge."""
 
     def __init__(
-        self, best: Best, atoms: ApertureAtoms, weights: Array, monitor: Monitor, theta: float
-    ) -> None:  # fmt: skip
+        self, best: BestPlan, atoms: ApertureAtoms, weights: Array, monitor: Monitor, theta: float
+    ) -> None:
         self.best, self.atoms, self.monitor, self.theta = best, atoms, monitor, theta
         self._steps_left, task, voxels = _STEPS, best.task, atoms.voxels
         builder, parts = TableBuilder(task.case.device, task.ranks), []
@@ -66,13 +66,13 @@ class _Sigmoids:
     def solve(self, curvature: float) -> Iterate:
         doses, failing, before = self._measure()
         slope = failing * (1 - failing)  # also bounds the size of the second derivative here
-        bend = slope + max(curvature, _LEAST_CURVATURE)
+        hessian = slope + max(curvature, _LEAST_CURVATURE)
         weight, lower, upper = self._model.oracle.table.parameters[0, :, : len(doses)]
-        weight.copy_(self._weight * bend / (2 * self.theta**2))
-        upper.copy_(lower.copy_(doses - self._sign * self.theta * slope / bend))
-        verdict = self.best.offer(self._model.improve(_ROUNDS, self.monitor))
+        weight.copy_(self._weight * hessian / (2 * self.theta**2))
+        upper.copy_(lower.copy_(doses - self._sign * self.theta * slope / hessian))
+        score = self.best.offer(self._model.improve(_ROUNDS, self.monitor))
         after = self._measure()[2]
-        self._steps_left = 0 if verdict.met else self._steps_left - 1
+        self._steps_left = 0 if score.met else self._steps_left - 1
         overshot = after > before
         concavity = 4 * max(curvature, 10 * _LEAST_CURVATURE) if overshot else curvature / 2
         return self._iterate(after, abs(before - after), concavity)
@@ -80,6 +80,12 @@ class _Sigmoids:
     def _iterate(self, value: float, change: float, concavity: float) -> Iterate:
         ones, settled = np.ones(1), change <= _TOL * value
         return Iterate(
-            self.atoms.point(), value * ones, ones, ones, change, concavity, settled,
+            self.atoms.point(),
+            value * ones,
+            ones,
+            ones,
+            change,
+            concavity,
+            settled,
             self._steps_left <= 0,
-        )  # fmt: skip
+        )

@@ -6,19 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...domains.flat import FlatDomain
 from ...ops.newton import capped_simplex
 from ...problem.blocks import Blocks
 from ...solvers.cgo.builtin import SmoothedTable
 from ...solvers.cgo.oracle import Tangents
+from .aperture_set import ApertureSet
+from .domain import Apertures
 from .model import DOSE_SCALE, convex_terms
-from .shapes import Shapes
-from .voxels import Voxels
+from .working_set import WorkingSet
 
 _PLACES = 2**15  # for apertures, over all beams
 
 
 class _DoseBlock:
-    def __init__(self, voxels: Voxels) -> None:
+    def __init__(self, voxels: WorkingSet) -> None:
         self.voxels, self.rows = voxels, voxels.rows
 
     def apply(self, point: Tensor) -> Tensor:
@@ -34,30 +36,29 @@ class ApertureTangents:
     An aperture is given a place when the oracle first returns it.
     """
 
-    def __init__(self, voxels: Voxels) -> None:
+    def __init__(self, voxels: WorkingSet) -> None:
         self.task = task = voxels.task
         self._beamlets, (beams, rows, _) = task.case.num_beamlets, task.case.beamlet_index.shape
         self._depth = depth = min(1024, max(16, _PLACES // beams))
         self.origin = task.volumes.new_zeros(self._beamlets + beams * depth)
         leaves = np.zeros((2, beams * depth, rows), np.int64)
         beam = np.arange(beams * depth) // depth
-        self._places = Shapes(beam, leaves[0], leaves[1], np.full(len(beam), task.cap))
+        self._places = ApertureSet(beam, leaves[0], leaves[1], np.full(len(beam), task.cap))
         self._used = np.zeros(len(beam), bool)  # by a point that has been linearised
         self._known: dict[bytes, int] = {}
         self._owners, self._opened = np.zeros((2, 0), np.int64)
         table, constants = convex_terms(voxels)
-        scales = [task.top**2] + [DOSE_SCALE * task.top] * len(task.goals)
+        scales = [task.top_dose**2] + [DOSE_SCALE * task.top_dose] * len(task.goals)
         self.scales = self.origin.new_tensor([scales + [task.limits.phi] * bool(task.limits.phi)])
-        self._dose = SmoothedTable(
-            table, constants[None], Blocks([_DoseBlock(voxels)]), task.domain._support,
-            self.origin[: self._beamlets], self.changes,
-        )  # fmt: skip
+        zero, blocks = self.origin[: self._beamlets], Blocks([_DoseBlock(voxels)])
+        flat = FlatDomain(Apertures(task.case, task.cap), zero.shape, zero.dtype, zero.device)
+        self._dose = SmoothedTable(table, constants[None], blocks, flat.support, zero, self.changes)
         self._dose.ranks = task.ranks
 
     def changes(self, point: Tensor) -> Tensor:
         return self.scales
 
-    def shapes(self, point: Tensor) -> Shapes:
+    def shapes(self, point: Tensor) -> ApertureSet:
         weights = point[self._beamlets :].cpu().numpy()
         return self._places.weighted(self.task.cap * weights)[weights > 0].tidy()
 
@@ -80,7 +81,7 @@ class ApertureTangents:
     def _register(self, places: np.ndarray) -> None:
         self._used[places] = True
         self._known.update(zip(self._places[places].identities(), places.tolist(), strict=True))
-        owner, beamlet = self._places[places].opened(self.task.domain._host_cells)
+        owner, beamlet = self._places[places].opened(self.task.collimator.host_cells)
         self._owners = np.append(self._owners, places[owner])
         self._opened = np.append(self._opened, beamlet)
 
@@ -88,24 +89,22 @@ class ApertureTangents:
         """The best of the apertures in use and each beam's best, if that is a new one."""
         task, direction = self.task, self.task.ranks.first(direction)
         prices, extra = direction[: self._beamlets], direction[self._beamlets :]
-        pricing = task.domain._cheapest(prices)
+        pricing = task.collimator.cheapest(prices)
         values, left, right = (part.cpu().numpy() for part in pricing[1:])
         costs = np.bincount(self._owners, prices.cpu().numpy()[self._opened], len(self._used))
         costs = np.where(self._used, costs, np.inf)
         beams = np.arange(len(values))
         vacant = beams * self._depth + self._used.reshape(len(beams), -1).argmin(1)
         unknown = [
-            key not in self._known for key in Shapes(beams, left, right, values).identities()
+            key not in self._known for key in ApertureSet(beams, left, right, values).identities()
         ]
         fresh = np.array(unknown) & ~self._used[vacant]
         costs[vacant[fresh]] = values[fresh]
-        self._places.left[vacant[fresh]], self._places.right[vacant[fresh]] = (
-            left[fresh],
-            right[fresh],
-        )
+        self._places.left[vacant[fresh]] = left[fresh]
+        self._places.right[vacant[fresh]] = right[fresh]
         costs = task.cap * costs + extra.cpu().numpy()
         vertex, place = torch.zeros_like(direction), int(costs.argmin())
         if costs[place] < 0:
-            vertex[: self._beamlets] = task.domain._fluence(self._places[place : place + 1])
+            vertex[: self._beamlets] = task.collimator.fluence(self._places[place : place + 1])
             vertex[self._beamlets + place] = 1
         return vertex, task.cap * pricing.values.min() + extra.min().clamp(max=0)

@@ -12,14 +12,14 @@ from ...utils.arrays import Array
 from ...utils.ranks import Ranks
 from ..case import Case
 from ..goals import Goal, largest
-from .domain import Apertures
-from .shapes import Shapes
+from .aperture_set import ApertureSet
+from .collimator import Collimator
 
 _OPEN_FIELDS = 25  # the default cap on intensity, in open fields that give the prescription
 _WINDOW = 1.06  # a target's dose is free of cost up to this multiple of its prescription
 _HEALTHY = 0.03  # the weight of all healthy tissue, where a target has 1
 _HOT = 1.1  # a hot spot is above the prescription, and this multiple of a target's own
-FEW = 1000  # a limit on every voxel weighs each as one of so many, however many there are
+SPOT_VOXELS = 1000  # a limit on every voxel weighs each as one of so many, however many there are
 _SAFETY = 2e-5  # a goal must hold by this share of its dose, to survive any order of summing
 _MISS = 0.01  # missing a goal at all counts as much as this share of the prescription
 
@@ -32,7 +32,9 @@ class Limits:
     phi: float | None = None
 
 
-class Verdict(NamedTuple):
+class Score(NamedTuple):
+    """How a plan fares on every voxel."""
+
     dose: Tensor
     excess: Array  # per goal, the Gy by which it is missed; negative if it is met
     objective: float
@@ -51,17 +53,17 @@ class Task:
         self.case, self.goals, self.limits, self.ranks = case, goals, limits, ranks
         self.matrix = DoseMatrix(case.matrix)
         self.open_dose = self.matrix @ case.matrix.values().new_ones(case.num_beamlets)
-        self.volumes = torch.ones_like(self.open_dose, dtype=torch.float64)
-        if case.voxel_volumes is not None:
-            self.volumes = case.voxel_volumes
+        volumes = case.voxel_volumes
+        self.volumes = torch.ones_like(self.open_dose).double() if volumes is None else volumes
         self.prescriptions = _prescriptions(goals)
-        self.top = max(self.prescriptions.values(), default=1.0)  # the unit of all doses
+        self.top_dose = max(self.prescriptions.values(), default=1.0)  # the unit of all doses
         self._sign = np.array([goal.sign for goal in goals])
         self._safe = np.array([goal.level for goal in goals]) * (1 - self._sign * _SAFETY)
         self._rank = np.unique([goal.priority for goal in goals], return_inverse=True)[1]
         self._set_objective()
         self.cap = limits.intensity or _OPEN_FIELDS * self._open_field()
-        self.domain = Apertures(case, self.cap)
+        self.collimator = Collimator(case.beamlet_index, case.num_beamlets)
+        self.no_apertures = ApertureSet.none(case.beamlet_index.shape[1])
 
     def _set_objective(self) -> None:
         self.lower, self.weight = torch.zeros_like(self.volumes), torch.zeros_like(self.volumes)
@@ -72,7 +74,7 @@ class Task:
         healthy = self.volumes * ((self.lower == 0) & (self.open_dose > 0))
         self.weight += _HEALTHY * healthy / (self.ranks.sum(healthy.sum()).item() or 1)
         self.upper = _WINDOW * self.lower
-        self.hot = (_HOT * self.lower).clamp(min=self.top)
+        self.hot = (_HOT * self.lower).clamp(min=self.top_dose)
         self._counted = self.weight.nonzero()[:, 0]
 
     def _open_field(self) -> float:
@@ -82,20 +84,20 @@ class Task:
             doses = self.open_dose[self.case.structures[name]].double()
             total, count = self.ranks.sum(torch.stack([doses.sum(), (doses > 0).sum()])).tolist()
             needs += [dose * self.case.num_beams * count / total] if total else []
-        return max(needs, default=self.top / (largest(self.open_dose, self.ranks) or 1))
+        return max(needs, default=self.top_dose / (largest(self.open_dose, self.ranks) or 1))
 
-    def _load(self, shapes: Shapes) -> float:
+    def _load(self, shapes: ApertureSet) -> float:
         """At most 1 if the limits on intensity hold."""
         peaks = 0.0 if self.limits.phi is None else shapes.peaks() / self.limits.phi
         return max(shapes.intensity.sum(), peaks) / self.cap * (1 + 1e-12)
 
-    def deliverable(self, shapes: Shapes) -> Shapes:
+    def deliverable(self, shapes: ApertureSet) -> ApertureSet:
         """Scaled down, if need be, to obey the limits on intensity."""
         shapes = shapes.tidy()
         return shapes.weighted(shapes.intensity / max(1.0, self._load(shapes)))
 
-    def judge(self, shapes: Shapes) -> Verdict:
-        dose = self.matrix @ self.domain._fluence(shapes).float()
+    def judge(self, shapes: ApertureSet) -> Score:
+        dose = self.matrix @ self.collimator.fluence(shapes).float()
         reached = []
         for goal in self.goals:
             rows = self.case.structures[goal.structure]
@@ -104,18 +106,18 @@ class Task:
         own = dose[rows].double()
         distance = own - own.clamp(self.lower[rows], self.upper[rows])
         heat = (own - self.hot[rows]).clamp(min=0)
-        sums = torch.stack([self.weight[rows] @ distance.square(), heat @ heat / FEW])
+        sums = torch.stack([self.weight[rows] @ distance.square(), heat @ heat / SPOT_VOXELS])
         figures = self.agreed(np.array(reached + self.ranks.sum(sums).tolist()))
         excess, (objective, spots) = self._sign * (figures[:-2] - self._safe), figures[-2:].tolist()
-        return Verdict(dose, excess, objective, objective + spots, self._misses(excess))
+        return Score(dose, excess, objective, objective + spots, self._misses(excess))
 
     def _misses(self, excess: Array) -> tuple[float, ...]:
-        costs = np.where(excess > 0, excess + _MISS * self.top, 0)
+        costs = np.where(excess > 0, excess + _MISS * self.top_dose, 0)
         return tuple(np.bincount(self._rank, costs).tolist())
 
-    def best_factor(self, shapes: Shapes, verdict: Verdict) -> tuple[tuple[float, ...], float]:
+    def best_factor(self, shapes: ApertureSet, score: Score) -> tuple[tuple[float, ...], float]:
         """The least misses from scaling all intensities alike, and the factor that gives them."""
-        reached = self._safe + self._sign * verdict.excess
+        reached = self._safe + self._sign * score.excess
         movable = (reached > 0) & np.isfinite(reached)
         ties = (self._safe * (1 - self._sign * _SAFETY))[movable] / reached[movable]
         factors = np.append(ties[ties > 0], 1).clip(max=1 / max(self._load(shapes), 1e-300))

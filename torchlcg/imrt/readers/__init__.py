@@ -6,9 +6,9 @@ from pathlib import Path
 from ...utils.files import PathLike
 from ..archive import reading
 from ..case import Case
+from ..case_file import read_case_file
 from .cort import read_cort
 from .matrad import read_matrad
-from .npz import read_npz
 from .portpy import VOXELS_FILE, read_portpy
 
 _LAYOUTS = "an npz case, a matRad .mat file, a CORT folder or a PortPy patient folder"
@@ -18,6 +18,16 @@ def load_case(path: PathLike) -> Case:
     """Read an npz case, a matRad file, a CORT folder or a PortPy patient folder.
 
     The layout is told from the content. Voxels keep the file's order and doses its unit.
+
+    Args:
+        path: The file or folder. docs/imrt-files.md describes each layout and the size limits.
+
+    Returns:
+        The case, on the CPU.
+
+    Raises:
+        FileNotFoundError: If the path, or a file that the layout needs, is missing.
+        ValueError: If a file is damaged, inconsistent or too large. The message names it.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
@@ -29,7 +39,7 @@ def load_case(path: PathLike) -> Case:
             with path.open("rb") as file:
                 head = file.read(128)
             if head.startswith(b"PK"):
-                return read_npz(path)
+                return Case(**read_case_file(path))
             if head.startswith((b"MATLAB", b"\x89HDF")) or path.suffix.lower() == ".mat":
                 return read_matrad(path)
         elif (path / VOXELS_FILE).exists():

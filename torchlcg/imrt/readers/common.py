@@ -1,12 +1,19 @@
 """What the readers of other programs' files share."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import as_reals
-from ..limits import BEST_COMPRESSION, LIMITS, check_size
+from ...utils.matlab import Value, open_mat
+from ..arrays import as_array, as_reals
+from ..limits import LIMITS, check_size
+from ..matrix import check_shape, compressed
+
+_KINDS = {"rows": "voxels", "columns": "beamlets", "entries": "nonzeros"}
 
 
 def leaf_cells(centres: Any, widths: Any, name: str) -> np.ndarray:
@@ -37,31 +44,28 @@ def without_empty(structures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return kept or structures
 
 
-def hdf5_member(group: Any, path: str) -> Any:
-    """`group[path]`, following no link to another file."""
-    import h5py
+@contextmanager
+def workspace(path: Path, *names: str) -> Iterator[Value]:
+    """Some variables of a .mat file, under the limits on a case's size."""
 
-    for name in filter(None, path.split("/")):
-        link = group.get(name, getlink=True)
-        if link is None:
-            raise ValueError(f"it has no entry {path!r}")
-        if not isinstance(link, h5py.HardLink):
-            raise ValueError(f"entry {path!r} is a link, and links are not followed")
-        group = group[name]
-    return group
+    def check(count: int, kind: str, owner: str) -> None:
+        check_size(count, _KINDS[kind], owner)
+
+    with path.open("rb") as stream, open_mat(stream, names, check) as file:
+        yield file
 
 
-def read_dataset(dataset: Any, limit: str = "voxels", per_item: int = 1) -> np.ndarray:
-    """An HDF5 dataset of `per_item` numbers an item, unless it declares too many items."""
-    name = f"dataset {dataset.name!r}"
-    check_size(dataset.size // per_item, limit, name)
-    if dataset.is_virtual or dataset.external:
-        raise ValueError(f"{name} is stored in another file")
-    if dataset.dtype.kind not in "biuf" and dataset.dtype.metadata is None:
-        raise ValueError(f"{name} holds {dataset.dtype}, not numbers")
-    # Unwritten chunks take no room, so a mask may be far smaller on disk; nothing else may.
-    held = dataset.id.get_storage_size() * BEST_COMPRESSION
-    is_mask = limit == "voxels" and dataset.ndim == 3
-    if not is_mask and dataset.nbytes > max(held, 2**20):
-        raise ValueError(f"{name} is truncated: it declares more than it holds")
-    return np.asarray(dataset[()])
+def numbers(value: Value, length: int | None = None) -> np.ndarray:
+    """Finite, and in MATLAB's order. No list of known length is longer than the beamlets."""
+    return as_reals(value.array("rows" if length is None else "columns").T, value.name, length)
+
+
+def dose_matrix(value: Value) -> Any:
+    """A checked float32 scipy CSC array."""
+    import scipy.sparse
+
+    if parts := value.sparse():
+        return compressed("csc", *parts)
+    dense = as_array(value.array("entries"), value.name)
+    check_shape(dense.shape)
+    return scipy.sparse.csc_array(dense.astype(np.float32))

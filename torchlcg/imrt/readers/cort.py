@@ -11,8 +11,7 @@ from ..arrays import as_integers, as_reals, check_range
 from ..case import Case
 from ..grid import Grid
 from ..limits import check_size
-from .common import fortran_rows, leaf_cells
-from .matlab import open_mat
+from .common import dose_matrix, fortran_rows, leaf_cells, numbers, workspace
 
 _ANGLE = r"(-?[0-9]+(?:\.[0-9]+)?)"
 _MATRIX_FILE = re.compile(rf"Gantry{_ANGLE}_Couch{_ANGLE}_D\.mat")
@@ -34,8 +33,8 @@ def read_cort(folder: Path) -> Case:
     voxels = None if grid is None else int(np.prod(grid.shape))
     blocks: list[Any] = []
     for name, (x, _) in zip(names, centres, strict=True):
-        with reading(name), open_mat(folder / name, ["D"]) as file:
-            block = file["D"].matrix()
+        with reading(name), workspace(folder / name, "D") as file:
+            block = dose_matrix(file["D"])
             voxels = voxels or block.shape[0]
             if block.shape != (voxels, len(x)):
                 raise ValueError(f"D is {block.shape}, not {voxels} voxels x {len(x)} beamlets")
@@ -60,9 +59,9 @@ def read_cort(folder: Path) -> Case:
 def _centres(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing: it places that beam's beamlets")
-    with reading(path.name), open_mat(path, ["x", "y"]) as file:
-        x = file["x"].numbers()
-        return x, file["y"].numbers(len(x))
+    with reading(path.name), workspace(path, "x", "y") as file:
+        x = numbers(file["x"])
+        return x, numbers(file["y"], len(x))
 
 
 def _least_step(centres: list[np.ndarray]) -> float:
@@ -73,8 +72,8 @@ def _least_step(centres: list[np.ndarray]) -> float:
 def _structures(folder: Path, voxels: int) -> dict[str, np.ndarray]:
     structures = {}
     for path in sorted(folder.glob("[!.]*_VOILIST.mat")):
-        with reading(path.name), open_mat(path, ["v"]) as file:
-            rows = as_integers(file["v"].numbers(), "v")
+        with reading(path.name), workspace(path, "v") as file:
+            rows = as_integers(numbers(file["v"]), "v")
             check_range(rows, "v", voxels, first=1)
         structures[path.name.removesuffix("_VOILIST.mat")] = rows - 1
     return structures
@@ -90,11 +89,11 @@ def _geometry(folder: Path) -> tuple[Grid | None, np.ndarray | None, list[float]
         values = [line.rpartition("=")[2] for line in file.read(2**16).splitlines() if "=" in line]
         if len(values) < 10:
             raise ValueError(f"it has {len(values)} lines of 'label = value', but needs 10")
-        numbers = np.array([float(value) for value in values[:9]])
+        figures = np.array([float(value) for value in values[:9]])
         # CORT's y points to the front and its z to the feet: both are DICOM's reversed.
         to_dicom = _CM * np.array([1, -1, -1])
-        first, step = (numbers[3:6] * to_dicom)[::-1], (numbers[6:9] * to_dicom)[::-1]
-        shape = Grid(numbers[2::-1], abs(step)).shape
+        first, step = (figures[3:6] * to_dicom)[::-1], (figures[6:9] * to_dicom)[::-1]
+        shape = Grid(figures[2::-1], abs(step)).shape
         origin = np.minimum(first, first + step * (np.array(shape) - 1))
         rows = np.flip(fortran_rows(shape), tuple(np.flatnonzero(step < 0)))
         isocenter = as_reals(list(map(float, values[9].split(","))), "isocenter", 3) * to_dicom

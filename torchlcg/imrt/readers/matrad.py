@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ...utils.matlab import Value
 from ..arrays import as_integers, check_range
 from ..case import Case
 from ..grid import Grid
 from ..limits import check_size
-from .common import fortran_rows, leaf_cells, without_empty
-from .matlab import Value, open_mat
+from .common import dose_matrix, fortran_rows, leaf_cells, numbers, without_empty, workspace
 
 
 def read_matrad(path: Path) -> Case:
-    with open_mat(path, ("dij", "stf", "cst", "pln")) as file:
+    with workspace(path, "dij", "stf", "cst", "pln") as file:
         if missing := [name for name in ("dij", "stf", "cst") if name not in file]:
             raise ValueError(
                 f"it has no {' or '.join(missing)}; a matRad case needs dij, stf and cst "
@@ -26,7 +26,7 @@ def read_matrad(path: Path) -> Case:
         dose_axes = _axes(dij["doseGrid"])
         ct_axes = _axes(dij["ctGrid"]) if "ctGrid" in dij else dose_axes
         grid = _grid(dij["doseGrid"], dose_axes)
-        matrix = dij["physicalDose"].first().matrix()
+        matrix = dose_matrix(dij["physicalDose"].first())
         if matrix.shape[0] != math.prod(map(len, dose_axes)):
             raise ValueError(f"dij.doseGrid does not fit a matrix of {matrix.shape[0]:,} voxels")
         counted = "pln" in file and "numOfFractions" in file["pln"]
@@ -37,18 +37,18 @@ def read_matrad(path: Path) -> Case:
             grid=grid,
             gantry_angles=_per_beam(stf, "gantryAngle"),
             couch_angles=_per_beam(stf, "couchAngle") if "couchAngle" in stf else None,
-            isocenter=stf.each("isoCenter")[0].numbers(3) if "isoCenter" in stf else None,
-            fractions=int(file["pln"]["numOfFractions"].numbers(1)[0]) if counted else None,
+            isocenter=numbers(stf.each("isoCenter")[0], 3) if "isoCenter" in stf else None,
+            fractions=int(numbers(file["pln"]["numOfFractions"], 1)[0]) if counted else None,
         )
 
 
 def _per_beam(stf: Value, field: str) -> list[float]:
-    return [value.numbers(1)[0] for value in stf.each(field)]
+    return [numbers(value, 1)[0] for value in stf.each(field)]
 
 
 def _axes(grid: Value) -> list[np.ndarray]:
     """Voxel centres along z, y and x."""
-    axes = [grid[axis].numbers() for axis in "zyx"]
+    axes = [numbers(grid[axis]) for axis in "zyx"]
     check_size(math.prod(map(len, axes)), "voxels", grid.name)
     if any(not len(axis) or (np.diff(axis) <= 0).any() for axis in axes):
         raise ValueError(f"the x, y and z of {grid.name} must be rising coordinates")
@@ -58,7 +58,7 @@ def _axes(grid: Value) -> list[np.ndarray]:
 def _grid(grid: Value, axes: list[np.ndarray]) -> Grid:
     shape = tuple(map(len, axes))
     spacing = [
-        np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else grid["resolution"][name].numbers(1)[0]
+        np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else numbers(grid["resolution"][name], 1)[0]
         for name, axis in zip("zyx", axes, strict=True)
     ]
     return Grid(shape, spacing, [axis[0] for axis in axes], fortran_rows(shape))
@@ -90,7 +90,7 @@ def _structures(
         while name in structures:
             copies += 1
             name = f"{label} ({copies})"
-        voxels = as_integers(row[3].first().numbers(), f"structure {name!r}")
+        voxels = as_integers(numbers(row[3].first()), f"structure {name!r}")
         check_range(voxels, f"structure {name!r}", nz * ny * nx, first=1)
         mask = np.zeros((nz + 1, nx + 1, ny + 1), bool)  # the last planes stand for outside
         mask[np.unravel_index(voxels - 1, (nz, nx, ny))] = True
@@ -99,14 +99,14 @@ def _structures(
 
 
 def _beamlets(dij: Value, stf: Value, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    beam = as_integers(dij["beamNum"].numbers(count), "dij.beamNum")
-    ray = as_integers(dij["rayNum"].numbers(count), "dij.rayNum")
+    beam = as_integers(numbers(dij["beamNum"], count), "dij.beamNum")
+    ray = as_integers(numbers(dij["rayNum"], count), "dij.rayNum")
     rays_by_beam = stf.each("ray")
     check_range(beam, "dij.beamNum", len(rays_by_beam), first=1)
     row, col = np.zeros((2, count), np.int64)
     widths = _per_beam(stf, "bixelWidth")
     for number, (rays, width) in enumerate(zip(rays_by_beam, widths, strict=True), 1):
-        x, _, z = np.array([centre.numbers(3) for centre in rays.each("rayPos_bev")]).T
+        x, _, z = np.array([numbers(centre, 3) for centre in rays.each("rayPos_bev")]).T
         own = beam == number
         check_range(ray[own], "dij.rayNum", len(x), first=1)
         row[own] = leaf_cells(z, width, "rayPos_bev")[ray[own] - 1]

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ...utils.matlab import hdf5_member, read_dataset
 from ..archive import reading
 from ..arrays import as_integers, as_reals, check_range
 from ..case import Case
 from ..grid import Grid
 from ..limits import check_size
-from .common import hdf5_member, leaf_cells, read_dataset, without_empty
+from .common import leaf_cells, without_empty
 
 VOXELS_FILE = "OptimizationVoxels_MetaData.json"
 MAX_JSON_BYTES = 2**26
@@ -75,7 +76,9 @@ def _follow(folder: Path, pointer: str, limit: str = "voxels", per_item: int = 1
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing")
     with reading(path.name), h5py.File(path, "r") as file:
-        return read_dataset(hdf5_member(file, inside), limit, per_item)
+        dataset = hdf5_member(file, inside)
+        check_size(dataset.size // per_item, limit, f"dataset {dataset.name!r}")
+        return read_dataset(dataset, mask=limit == "voxels" and dataset.ndim == 3)
 
 
 def _cells(folder: Path, beamlets: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:

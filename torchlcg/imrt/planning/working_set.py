@@ -9,16 +9,16 @@ from torch import Tensor
 from ...ops.aperture import Pricing, aperture_doses, best_apertures
 from ...ops.dose import DoseMatrix
 from ..goals import Goal
-from .shapes import Shapes
-from .task import Task, Verdict
+from .aperture_set import ApertureSet
+from .task import Score, Task
 
 _TARGET_SAMPLE, _ORGAN_SAMPLE, _REST_SAMPLE = 6000, 2500, 1500  # voxels, over all ranks
-_ENLISTED = 600  # the most voxels that one goal adds at a time
+_ADDED = 600  # the most voxels that one goal adds at a time
 _NEAR, _WARM = 0.25, 0.05  # shares of the prescription: close to a limit, and clearly too hot
 _CHUNK = 2**20  # entries of a dense temporary
 
 
-class Voxels:
+class WorkingSet:
     """The image has a run of rows for each structure with a goal, one for all other voxels, and
     a row for each mean dose, which is exact. A large structure is sampled, unless `seed` is None.
     """
@@ -85,7 +85,7 @@ class Voxels:
         row = len(self.voxel) + count * self._averaged.index(goal.structure)
         return slice(row, row + count), self._volumes.new_ones(count)
 
-    def enlist(self, verdict: Verdict) -> bool:
+    def add_violators(self, score: Score) -> bool:
         """Add the voxels that break a limit unseen, and those close to it. Returns whether any did.
 
         A limit is that on hot spots, or a goal that gives up only a small share of its structure.
@@ -93,18 +93,19 @@ class Voxels:
         task, added = self.task, False
         limits: list[tuple[str | None, int, Tensor | float]]
         limits = [
-            (name, 1, task.hot[rows] + _WARM * task.top) for name, rows in self._members.items()
+            (name, 1, task.hot[rows] + _WARM * task.top_dose)
+            for name, rows in self._members.items()
         ]
-        for goal, excess in zip(task.goals, verdict.excess, strict=True):
+        for goal, excess in zip(task.goals, score.excess, strict=True):
             if excess > 0 and goal.share is not None and goal.share < 0.03:
                 limits.append((goal.structure, goal.sign, goal.level))
         for name, sign, level in limits:
             chances = self._chances[name]
-            past = sign * (verdict.dose[self._members[name]] - level)
+            past = sign * (score.dose[self._members[name]] - level)
             if not self.ranks.total(float((past[self._draws[name] >= chances] > 0).any())):
                 continue
-            near = ((past > -_NEAR * task.top) & (chances < 1)).nonzero()[:, 0]
-            count = -(-_ENLISTED * len(near) // int(self.ranks.total(len(near))))
+            near = ((past > -_NEAR * task.top_dose) & (chances < 1)).nonzero()[:, 0]
+            count = -(-_ADDED * len(near) // int(self.ranks.total(len(near))))
             chances[near[past[near].topk(min(count, len(near))).indices]] = 1
             added = True
         if added:
@@ -115,8 +116,8 @@ class Voxels:
         """The float64 image of a float64 fluence."""
         return torch.cat([self.matrix.images(fluence.float()[None])[0], self.means @ fluence])
 
-    def image(self, shapes: Shapes) -> Tensor:
-        return self.apply(self.task.domain._fluence(shapes))
+    def image(self, shapes: ApertureSet) -> Tensor:
+        return self.apply(self.task.collimator.fluence(shapes))
 
     def pull_back(self, gradient: Tensor, beamlets: Tensor | None = None) -> Tensor:
         """The price of each beamlet, or only of a mask of them, in the gradient's dtype."""
@@ -128,9 +129,9 @@ class Voxels:
         if self.ranks.alone and not len(self.means):
             return best_apertures(self.matrix, gradient, case.beamlet_index, allowed)
         beamlets = None if allowed is None else allowed[case.beamlet_beam]
-        return self.task.domain._cheapest(self.pull_back(gradient, beamlets), allowed)
+        return self.task.collimator.cheapest(self.pull_back(gradient, beamlets), allowed)
 
-    def images(self, shapes: Shapes) -> Iterator[tuple[slice, Tensor]]:
+    def images(self, shapes: ApertureSet) -> Iterator[tuple[slice, Tensor]]:
         """The (apertures, rows) float32 images at unit intensity, a few at a time."""
         cells = self.task.case.beamlet_index
         for part in self._chunks(len(shapes)):
@@ -138,7 +139,7 @@ class Voxels:
             leaves = (torch.from_numpy(a).to(cells.device) for a in (own.beam, own.left, own.right))
             images = aperture_doses(self.matrix, cells, *leaves)
             if len(self.means):
-                opened = own.opened(self.task.domain._host_cells)
+                opened = own.opened(self.task.collimator.host_cells)
                 owner, beamlet = (torch.from_numpy(a).to(cells.device) for a in opened)
                 means = self.means.new_zeros(len(own), len(self.means))
                 means.index_add_(0, owner, self.means.T[beamlet])

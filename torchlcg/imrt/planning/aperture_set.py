@@ -10,29 +10,24 @@ from ..plan import Aperture
 
 
 @dataclass(frozen=True)
-class Shapes:
+class ApertureSet:
     beam: Array  # (apertures,) int64
     left: Array  # (apertures, leaf rows) int64
     right: Array
     intensity: Array  # (apertures,) float64
 
     @classmethod
-    def none(cls, rows: int) -> "Shapes":
+    def none(cls, rows: int) -> "ApertureSet":
         leaves = np.zeros((0, rows), np.int64)
         return cls(np.zeros(0, np.int64), leaves, leaves, np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.beam)
 
-    def __getitem__(self, chosen: Array | slice) -> "Shapes":
-        return Shapes(*(part[chosen] for part in vars(self).values()))
+    def __getitem__(self, chosen: Array | slice) -> "ApertureSet":
+        return ApertureSet(*(part[chosen] for part in vars(self).values()))
 
-    def __add__(self, other: "Shapes") -> "Shapes":
-        return Shapes(
-            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
-
-    def weighted(self, intensity: Array) -> "Shapes":
+    def weighted(self, intensity: Array) -> "ApertureSet":
         return replace(self, intensity=intensity)
 
     @property
@@ -54,7 +49,7 @@ class Shapes:
         rows = np.column_stack([self.beam, self.left * is_open, self.right * is_open])
         return [row.tobytes() for row in rows]
 
-    def tidy(self) -> "Shapes":
+    def tidy(self) -> "ApertureSet":
         """The same fluence, with no twins and nothing that is closed or unlit."""
         first: dict[bytes, int] = {}
         owner = [first.setdefault(key, at) for at, key in enumerate(self.identities())]

@@ -7,44 +7,51 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Collection
-from pathlib import Path
+from collections.abc import Callable, Collection
 from typing import BinaryIO
 
-from ..limits import BEST_COMPRESSION, check_size
+from .hdf5 import BEST_COMPRESSION
+
+# Gets a count, what it is of ("rows", "columns" or "entries") and its owner; raises if too many.
+SizeCheck = Callable[[int, str, str], None]
 
 _MATRIX, _COMPRESSED = 14, 15
 _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
-_COMPLEX_FLAG = 0x800
+_NUMERIC = range(6, 16)
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _BLOCK = 2**20
 _DAMAGED = "the file is truncated or damaged"
 
 
-def check_mat5(path: Path, names: Collection[str]) -> None:
-    """Refuse the file unless the variables `names` hold what they declare, within the limits."""
-    size = os.path.getsize(path)
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
-        if order is None:
-            raise ValueError("it is truncated, or not a MATLAB file of version 5 to 7.3")
-        while (start := file.tell()) < size:
-            kind, length = struct.unpack(order + "II", file.read(8))
-            if start + 8 + length > size:
-                raise ValueError(_DAMAGED)
-            packed = kind == _COMPRESSED
-            if not packed:
-                file.seek(start)
-            room = length * BEST_COMPRESSION if packed else length + 8
-            _Walker(file, order, packed).matrix(room, names)
-            file.seek(start + 8 + length)
+def check_level5(file: BinaryIO, names: Collection[str], check: SizeCheck) -> list[tuple[str, int]]:
+    """Refuse the file unless the variables `names` hold what they declare, within the limits.
+
+    Returns the name and size of each real array among the other variables.
+    """
+    size, others = file.seek(0, os.SEEK_END), []
+    file.seek(0)
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+    if order is None:
+        raise ValueError("it is truncated, or not a MATLAB file of version 5 to 7.3")
+    while (start := file.tell()) < size:
+        kind, length = struct.unpack(order + "II", file.read(8))
+        if start + 8 + length > size:
+            raise ValueError(_DAMAGED)
+        packed = kind == _COMPRESSED
+        if not packed:
+            file.seek(start)
+        room = length * BEST_COMPRESSION if packed else length + 8
+        others.append(_Walker(file, order, packed, check).matrix(room, names))
+        file.seek(start + 8 + length)
+    return list(filter(None, others))
 
 
 class _Walker:
     """Steps through one variable, keeping none of its data."""
 
-    def __init__(self, file: BinaryIO, order: str, packed: bool) -> None:
-        self.file, self.order, self.position = file, order, 0
+    def __init__(self, file: BinaryIO, order: str, packed: bool, check: SizeCheck) -> None:
+        self.file, self.order, self.check, self.position = file, order, check, 0
         self.inflater = zlib.decompressobj() if packed else None
 
     def read(self, count: int) -> bytes:
@@ -80,30 +87,32 @@ class _Walker:
         count, data = self.element(end)
         return struct.unpack(f"{self.order}{count}i", data)
 
-    def matrix(self, limit: int, names: Collection[str] | None = None) -> None:
-        """Pass a matrix that ends by `limit`. Given `names`, stop early if it is none of them."""
+    def matrix(self, limit: int, names: Collection[str] | None = None) -> tuple[str, int] | None:
+        """Pass a matrix that ends by `limit`, or only its header if it is none of `names`."""
         kind, length = struct.unpack(self.order + "II", self.read(8))
         end = self.position + length
         if kind != _MATRIX or end > limit:
             raise ValueError(_DAMAGED)
         if not length:
-            return
+            return None
         flags, _ = self.integers(end)
         form = flags & 0xFF
         shape = (1, 1) if form == _OPAQUE else self.integers(end)
         name = self.element(end)[1].decode("latin1")
         if names is not None and name not in names:
-            return
+            real = name and form in _NUMERIC and not flags & (_COMPLEX_FLAG | _LOGICAL_FLAG)
+            return (name, abs(math.prod(shape))) if real else None
         if not 2 <= len(shape) <= 32 or min(shape) < 0:
             raise ValueError(_DAMAGED)
         if form == _SPARSE:
-            check_size(shape[0], "voxels", "a sparse matrix")
-            check_size(shape[1], "beamlets", "a sparse matrix")
+            self.check(shape[0], "rows", "a sparse matrix")
+            self.check(shape[1], "columns", "a sparse matrix")
         else:
-            check_size(math.prod(filter(None, shape)), "nonzeros", "an array")
+            self.check(math.prod(filter(None, shape)), "entries", "an array")
         self.contents(form, math.prod(shape), 2 if flags & _COMPLEX_FLAG else 1, end)
         if self.position != end:
             raise ValueError(_DAMAGED)
+        return None
 
     def contents(self, form: int, count: int, parts: int, end: int) -> None:
         for _ in range({_OBJECT: 1, _OPAQUE: 2, _SPARSE: 2 + parts}.get(form, 0)):
