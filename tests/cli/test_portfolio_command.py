@@ -8,7 +8,7 @@ import pytest
 from tests.portfolio.judges import market, optimum, tail_mean
 from torchlcg.cli import main
 from torchlcg.portfolio.export import read_weights, write_weights
-from torchlcg.portfolio.search.walks import Walks
+from torchlcg.portfolio.search.tabu import TabuSearch
 
 RETURNS, INDEX = market(100, 8)
 NAMES = ["=A", *"BCDEFGH"]
@@ -95,7 +95,7 @@ def test_text_and_files(command, tmp_path):
         ("--tail nan", 2, "--tail"),
         ("--limit B=0.1", 2, "--limit must be like"),
         ("--limit b=0:0.1", 2, "did you mean 'B'"),
-        ("--max-turnover 0.1", 2, "needs --current"),
+        ("--max-turnover 0.1", 2, "needs current (--current)"),
         ("--current nowhere.csv", 2, "nowhere.csv"),
         ("--half-life 0", 2, "--half-life"),
     ],
@@ -111,8 +111,10 @@ def test_weights_that_break_a_limit_exit_with_1(command):
 
 
 def test_ctrl_c_gives_the_best_portfolio_so_far(command, monkeypatch):
-    step = Walks.step
-    monkeypatch.setattr(Walks, "step", lambda own: (signal.raise_signal(signal.SIGINT), step(own)))
+    step = TabuSearch.step
+    monkeypatch.setattr(
+        TabuSearch, "step", lambda own: (signal.raise_signal(signal.SIGINT), step(own))
+    )
     status, out, _ = command("--max-assets", 3, "--json")
     assert (status, strict(out)["status"], len(strict(out)["weights"])) == (0, "stopped", 3)
 

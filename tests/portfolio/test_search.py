@@ -40,7 +40,9 @@ def test_small_cases_equal_exhaustive_search(count):
 @pytest.mark.parametrize("seed", range(14))
 def test_random_limits_agree_with_a_milp(seed, walks, monkeypatch):
     if not walks:  # they find the optimum, which would hide a tree that cuts off too much
-        monkeypatch.setattr(driver.Walks, "__init__", lambda own, *_: setattr(own, "idle", np.inf))
+        monkeypatch.setattr(
+            driver.TabuSearch, "__init__", lambda own, *_: setattr(own, "idle", np.inf)
+        )
     seed += 100 * walks
     returns, index = market(50, 9, seed)
     asked = random_limits(np.random.default_rng(seed), returns, counting=True)
@@ -50,7 +52,7 @@ def test_random_limits_agree_with_a_milp(seed, walks, monkeypatch):
 def test_the_walks_alone_find_the_optimum_but_do_not_claim_it(monkeypatch):
     returns, index = market(60, 18)
     monkeypatch.setattr(driver, "_PROVABLE", 0)
-    monkeypatch.setattr(driver, "_LONG_SHOT_WORK", 0)
+    monkeypatch.setattr(driver, "_TRIAL_PROOF_WORK", 0)
     found = optimize(returns, index, max_assets=4)
     assert found.status == "feasible"
     assert found.risk == pytest.approx(optimum(returns, index, max_assets=4), abs=1e-7)

@@ -1,22 +1,21 @@
 """The files of a market, and the flags that say how to read them."""
 
 import argparse
+from dataclasses import fields
 
-from ..portfolio.reading import Market, read_returns
-from ..portfolio.reading.options import DECIMALS, KINDS, MISSING
+from ..portfolio import Market, read_returns
+from ..portfolio.reading.options import DECIMALS, KINDS, MISSING, Options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="prices or returns: CSV, TSV, xlsx, Parquet or .mat files, or a folder of them",
-    )
+    files = "prices or returns: CSV, TSV, xlsx, Parquet or .mat files, or a folder of them"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=files)
     group = parser.add_argument_group("reading the files (inferred where not given)")
     benchmark = group.add_mutually_exclusive_group().add_argument
     benchmark("--benchmark", metavar="NAME", help="the column that losses are measured against")
-    benchmark("--no-benchmark", action="store_true", help="ignore the file's own index")
+    benchmark(
+        "--no-benchmark", dest="benchmark", action="store_const", const=False, help="use none"
+    )
     add, either = group.add_argument, argparse.BooleanOptionalAction
     add("--kind", choices=KINDS, help="what the numbers are")
     add("--percent", action=either, help="whether returns are in percent")
@@ -30,16 +29,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read(args: argparse.Namespace) -> Market:
-    return read_returns(
-        *args.files,
-        benchmark=False if args.no_benchmark else args.benchmark,
-        kind=args.kind,
-        percent=args.percent,
-        missing=args.missing,
-        exclude=args.exclude,
-        table=args.table,
-        field=args.field,
-        day_first=args.day_first,
-        decimal=args.decimal,
-        encoding=args.encoding,
-    )
+    options = {field.name: getattr(args, field.name) for field in fields(Options)}
+    return read_returns(*args.files, **options)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..portfolio.export import read_weights
-from ..portfolio.optimizer import RISKS
+from ..portfolio.export import read_weights, share
+from ..portfolio.request import RISKS
 
 _PASSED_ON = (
     *("risk", "tail", "delta", "min_return", "max_cvar", "max_weight", "min_weight"),
@@ -23,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--delta", type=share, default=0.0, help="step risk ignores a loss of at most this")
     add("--train", type=share, default=1.0, metavar="SHARE", help="fit on these first periods only")
     add("--half-life", type=float, metavar="PERIODS", help="weigh recent periods more")
-    add(
-        "--scenario-weights", type=Path, metavar="FILE", help="a weight for each period, one a line"
-    )
+    add("--scenario-weights", type=Path, metavar="FILE", help="one for each period, one a line")
     add("--frontier", type=int, metavar="POINTS", help="also trace the efficient frontier")
     add("--tol", type=float, help="the relative tolerance (default 1e-6)")
     add = parser.add_argument_group("limits").add_argument
@@ -35,23 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--min-assets", type=int, metavar="N", help="hold at least this many")
     add("--max-weight", type=share, metavar="W", help="the most in any one asset")
     add("--min-weight", type=share, metavar="W", help="the least in an asset that is held")
-    add(
-        "--limit",
-        action="append",
-        default=[],
-        metavar="ASSETS=LOW:HIGH",
-        help="on an asset's weight or a group's total, such as A=2%%:10%% or A,B,C=:30%%",
-    )
+    limit = "on an asset's weight or a group's total, such as A=2%%:10%% or A,B,C=:30%%"
+    add("--limit", action="append", default=[], metavar="ASSETS=LOW:HIGH", help=limit)
     add("--current", type=Path, metavar="FILE", help="the weights held now, as asset,weight rows")
     add("--max-turnover", type=share, metavar="T", help="the most bought plus sold from --current")
     add("--max-tracking-error", type=share, metavar="E", help="the most root mean square loss")
-
-
-def share(text: str) -> float:
-    number = float(text.removesuffix("%") + "e-2") if text.endswith("%") else float(text)
-    if not math.isfinite(number):
-        raise ValueError(text)
-    return number
 
 
 def training_rows(args: argparse.Namespace, periods: int) -> int:
@@ -84,8 +70,6 @@ def scenario_weights(args: argparse.Namespace, periods: int, rows: int) -> np.nd
 def read(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
     """The arguments of `optimize` that do not depend on the rows."""
     options = {name: getattr(args, name) for name in _PASSED_ON}
-    if args.max_turnover is not None and args.current is None:
-        raise ValueError("--max-turnover needs --current, a file of the weights held now")
     if args.frontier is not None and args.frontier < 2:
         raise ValueError(f"--frontier needs at least 2 points, not {args.frontier}")
     options["current"] = None if args.current is None else read_weights(args.current)

@@ -16,6 +16,7 @@ from ..portfolio.export import write_weights
 from ..portfolio.scenarios import Scenarios
 from ..utils.files import atomic_path
 
+_RISKS = {"cvar": "CVaR", "step": "Step risk"}
 _FIGURES = {
     "cvar": "CVaR",
     "step_risk": "Step risk",
@@ -46,14 +47,14 @@ class Report:
     def _figures(self, weights: torch.Tensor) -> dict[str, dict[str, float]]:
         figures = {}
         for name, part in self._parts.items():
-            losses = part.losses(weights[None])[0]
             figures[name] = {
-                "cvar": part.cvar(losses, self.options["tail"]),
-                "step_risk": part.mean(losses > self.options["delta"]).item(),
+                "cvar": part.cvar(weights, self.options["tail"]),
+                "step_risk": part.step_risk(weights[None], self.options["delta"]).item(),
                 "mean_return": (part.means @ weights).item(),
             }
             if part.benchmark is not None:
-                figures[name]["tracking_error"] = part.mean(losses.square()).sqrt().item()
+                squares = part.losses(weights[None]).square()
+                figures[name]["tracking_error"] = part.mean(squares).sqrt().item()
         return figures
 
     @cached_property
@@ -87,13 +88,11 @@ class Report:
         found, summary, market = self.portfolio, self.summary, self.market
         periods, current = summary["periods"], self.options["current"]
         against = f", against {market.benchmark_name}" if market.benchmark_name else ""
-        split = (
-            f"{periods['train']} training and {periods['test']} test" if "test" in periods else ""
-        )
+        split = "{train} training and {test} test" if "test" in periods else "{train}"
         blocks = [
             "\n".join(market.notes),
             f"{len(found.holdings)} of {len(market.names)} assets held; "
-            f"{split or periods['train']} periods{against}",
+            f"{split.format(**periods)} periods{against}",
         ]
         holdings = [["Asset", "Weight", *["Before"] * (current is not None)]]
         for name in {**found.holdings, **{k: w for k, w in (current or {}).items() if w}}:
@@ -106,7 +105,7 @@ class Report:
             for key in summary["train"]
         ]
         blocks += [_table(holdings), _table([["A period", *titles], *figures])]
-        risk = "Step risk" if self.options["risk"] == "step" else "CVaR"
+        risk = _RISKS[self.options["risk"]]
         if self.frontier:
             points = [
                 [point.status, f"{point.mean_return:.6f}", f"{point.risk:.6f}", len(point.holdings)]
@@ -148,20 +147,13 @@ class Report:
         plots.plot_convergence(folder / "convergence.png", *course.reshape(-1, 3).T)
         if self.frontier:
             risks, means = zip(*((own.risk, own.mean_return) for own in self.frontier), strict=True)
-            measure = "Step risk" if self.options["risk"] == "step" else "CVaR"
-            plots.plot_frontier(folder / "frontier.png", risks, means, measure)
+            plots.plot_frontier(folder / "frontier.png", risks, means, _RISKS[self.options["risk"]])
 
 
 def _outline(portfolio: Portfolio) -> dict[str, Any]:
-    bound = portfolio.lower_bound
-    return {
-        "status": portfolio.status,
-        "weights": portfolio.holdings,
-        "risk": portfolio.risk,
-        "mean_return": portfolio.mean_return,
-        "objective": portfolio.objective,
-        "lower_bound": bound if math.isfinite(bound) else None,
-    }
+    figures = {key: getattr(portfolio, key) for key in ("risk", "mean_return", "objective")}
+    figures["lower_bound"] = portfolio.lower_bound if math.isfinite(portfolio.lower_bound) else None
+    return {"status": portfolio.status, "weights": portfolio.holdings, **figures}
 
 
 def _table(rows: Sequence[Sequence[Any]]) -> str:

@@ -2,17 +2,25 @@
 
 import difflib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..utils.arrays import Array, as_number, as_tensor, on_host, require_finite
+from ..utils.arrays import Array, ArrayLike, as_number, as_tensor, on_host, require_finite
+
+PerAsset = ArrayLike | Mapping[Any, float]  # one figure for all, one each, or some by asset
 
 
 def is_series(value: Any) -> bool:
     """Tells without importing pandas, which is slow to load."""
     return hasattr(value, "iloc") and value.ndim == 1
+
+
+def close_names(name: object, names: Iterable[Any]) -> list[Any]:
+    folded, wanted = {str(known).casefold(): known for known in names}, str(name).casefold()
+    close = difflib.get_close_matches(wanted, folded) or [own for own in folded if wanted in own]
+    return [folded[known] for known in close[:4]]
 
 
 class Assets:
@@ -36,16 +44,15 @@ class Assets:
         if not self.labelled and whole and 0 <= key < self.count:
             return int(key)
         if self.labelled:
-            known = {str(name).lower(): repr(name) for name in self.names}
-            close = difflib.get_close_matches(str(key).lower(), known)
-            hint = f"; did you mean {' or '.join(known[name] for name in close)}?" if close else ""
+            close = " or ".join(map(repr, close_names(key, self.names)))
+            hint = f"; did you mean {close}?" if close else ""
         else:
             hint = f"; returns has no names, so give a position from 0 to {self.count - 1}"
         raise ValueError(f"{argument} names {key!r}, which is not an asset{hint}")
 
     def vector(self, value: Any, argument: str, missing: float) -> Array:
         """From a number, one for each asset, or a dict or Series that may leave some `missing`."""
-        if isinstance(value, Mapping) or self.aligns(value):
+        if isinstance(value, Mapping) or (self.labelled and is_series(value)):
             if is_series(value) and not value.index.is_unique:
                 raise ValueError(f"{argument} names an asset twice")
             vector = np.full(self.count, missing)
@@ -62,7 +69,3 @@ class Assets:
             )
         require_finite(tensor, argument)
         return np.full(self.count, on_host(tensor))
-
-    def aligns(self, value: Any) -> bool:
-        """A Series goes by its labels if the assets have labels too."""
-        return self.labelled and is_series(value)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..utils.arrays import as_number
 from ..utils.files import PathLike, atomic_path
 
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # Excel also takes the full-width forms
@@ -14,12 +15,7 @@ _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # Excel also takes the 
 
 def write_weights(path: PathLike, weights: ArrayLike, names: Sequence[str]) -> None:
     """Write `asset,weight` rows for every asset, in order and at full precision."""
-    values = np.asarray(weights, dtype=np.float64)
-    if values.shape != (len(names),):
-        raise ValueError(f"there are {len(names)} names, but weights has shape {values.shape}")
-    rows = [
-        (_as_text(str(name)), value) for name, value in zip(names, values.tolist(), strict=True)
-    ]
+    rows = list(zip(map(_as_text, names), np.asarray(weights).tolist(), strict=True))
     # Excel reads UTF-8 only after a byte-order mark, which some other programs trip over.
     encoding = "utf-8" if all(name.isascii() for name, _ in rows) else "utf-8-sig"
     # Where the list separator is a semicolon, one in a bare name would start a new cell.
@@ -40,7 +36,7 @@ def read_weights(path: PathLike) -> dict[str, float]:
     for line, row in rows:
         try:
             name, text = (cell.strip() for cell in row)
-            weight = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+            weight = share(text)
         except ValueError:
             if line == rows[0][0] and len(row) == 2 and not any(map(str.isdigit, row[1])):
                 continue
@@ -52,6 +48,11 @@ def read_weights(path: PathLike) -> dict[str, float]:
     if not weights:
         raise ValueError(f"{path} has no asset,weight rows")
     return weights
+
+
+def share(text: str) -> float:
+    """A finite number, written as 0.2 or 20%."""
+    return as_number(float(text[:-1] + "e-2" if text.endswith("%") else text), text)
 
 
 def _as_text(name: str) -> str:

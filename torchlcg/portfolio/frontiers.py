@@ -5,21 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from ..utils.arrays import as_count
+from ..utils.arrays import ArrayLike, as_count
 from ..utils.ranks import Ranks
 from .optimizer import optimize
 from .result import Portfolio
-from .scenarios import Scenarios
+from .scenarios import Returns, Scenarios
 
 
 def frontier(
-    returns: Any, benchmark: Any = None, *, points: int = 10, **options: Any
+    returns: Returns, benchmark: ArrayLike | None = None, *, points: int = 10, **options: Any
 ) -> list[Portfolio]:
     """Portfolios of least risk at evenly spaced mean returns, each started from the one before.
 
     They run from the least risk to the highest return; if that is one portfolio, it comes alone.
-    `options` are those of `optimize`: `min_return` and `max_cvar` cut the two ends, `time_limit`
-    is for each point, and a `callback` that stops a point also ends the list.
+
+    Args:
+        returns: (periods, assets) fractions, as for `optimize`.
+        benchmark: A return for each period, or one for all.
+        points: How many portfolios.
+        **options: Those of `optimize`. `min_return` and `max_cvar` cut the two ends, `time_limit`
+            is for each point, and a `callback` that stops a point also ends the list.
+
+    Returns:
+        The portfolios, from the least risk up.
+
+    Raises:
+        InfeasibleError: If no portfolio meets the limits.
     """
     ranks = Ranks(options.get("group"))
     with ranks.together():

@@ -12,6 +12,7 @@ from ..utils.arrays import Array, as_count, as_number
 from .assets import Assets
 
 Group = tuple[Array, float, float]  # its members' flags, and the limits on their total
+Range = tuple[float | None, float | None]
 SLACK = 1e-12  # ten caps of 0.1 reach 1, whatever rounding says
 _LEAST_HOLDING = 0.001  # what counts as held under min_assets, if min_weight does not say
 
@@ -56,19 +57,17 @@ class HoldingLimits:
         return allowed & ((leaving >= 0)[:, None] | (entering >= 0))
 
 
-def read_holding_limits(
-    assets: Assets, max_weight: Any, min_weight: Any, max_assets: Any, min_assets: Any,
-    asset_limits: Any,
-) -> HoldingLimits:  # fmt: skip
+def read_holding_limits(assets: Assets, asked: Mapping[str, Any]) -> HoldingLimits:
+    min_assets, max_assets = asked["min_assets"], asked["max_assets"]
     count = assets.count
     fewest = 1 if min_assets is None else as_count(min_assets, "min_assets")
     most = max(count, fewest) if max_assets is None else as_count(max_assets, "max_assets")
-    upper = _shares(assets.vector(max_weight, "max_weight", 1.0), "max_weight")
-    floor = _shares(assets.vector(min_weight, "min_weight", 0.0), "min_weight")
+    upper = _shares(assets.vector(asked["max_weight"], "max_weight", 1.0), "max_weight")
+    floor = _shares(assets.vector(asked["min_weight"], "min_weight", 0.0), "min_weight")
     if floor.min() > upper.max():
         raise InfeasibleError(f"min_weight {floor.min():g} is above max_weight {upper.max():g}")
     lower = np.zeros(count)
-    for key, pair in as_mapping(asset_limits, "asset_limits", "(lower, upper)").items():
+    for key, pair in as_mapping(asked["asset_limits"], "asset_limits", "(lower, upper)").items():
         at = assets.place(key, "asset_limits")
         lower[at], own = read_range(pair, f"asset_limits[{key!r}]")
         upper[at] = min(upper[at], own)

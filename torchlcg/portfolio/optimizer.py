@@ -1,57 +1,54 @@
 """The front door for portfolios: reads the arguments, and picks how to solve."""
 
-import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ..functions.cvar import check_tail
+from torch.distributed import ProcessGroup
+
 from ..problem.settings import warn_if_unfinished
 from ..result import Progress, Result
 from ..solve import solve
 from ..status import ConvergenceWarning, Status
-from ..utils.arrays import as_count, as_number, as_positive
+from ..utils.arrays import ArrayLike, as_count
 from ..utils.ranks import Ranks
-from .holding_limits import read_holding_limits
-from .request import Request, read_current, read_groups
+from .assets import PerAsset
+from .holding_limits import Range
+from .request import Request
 from .result import Portfolio, make_portfolio
-from .scenarios import Scenarios
-from .search import search
-
-RISKS = "cvar", "step"
+from .scenarios import Returns, Scenarios
+from .search.driver import search
 
 
 def optimize(
-    returns: Any,
-    benchmark: Any = None,
+    returns: Returns | Scenarios,
+    benchmark: ArrayLike | None = None,
     *,
     risk: str = "cvar",
     tail: float = 0.1,
     delta: float = 0.0,
     min_return: float | None = None,
     max_cvar: float | None = None,
-    max_weight: Any = None,
-    min_weight: Any = None,
+    max_weight: PerAsset | None = None,
+    min_weight: PerAsset | None = None,
     max_assets: int | None = None,
     min_assets: int | None = None,
-    asset_limits: Any = None,
-    group_limits: Any = None,
-    current: Any = None,
+    asset_limits: Mapping[Any, Range] | None = None,
+    group_limits: Mapping[Any, tuple[Iterable[Any], float | None, float | None]] | None = None,
+    current: PerAsset | None = None,
     max_turnover: float | None = None,
     max_tracking_error: float | None = None,
-    scenario_weights: Any = None,
+    scenario_weights: ArrayLike | None = None,
     tol: float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
     warm_start: Portfolio | None = None,
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
-    group: Any = None,
+    group: ProcessGroup | None = None,
 ) -> Portfolio:
     """Choose long-only weights that sum to 1. The loss is `benchmark - returns @ weights`.
-
-    A request that is proven impossible raises `InfeasibleError`, which says why.
 
     Args:
         returns: (periods, assets) fractions: a tensor, an array, a pandas frame or a `Market`.
@@ -78,38 +75,23 @@ def optimize(
         callback: Gets a progress record each round, and stops the run by returning `True`.
         progress: Whether to show a bar. By default one appears on a terminal after a second.
         group: A `torch.distributed` process group, whose ranks each hold some of the periods.
+
+    Returns:
+        A `Portfolio`: the weights, their risk, a proven bound and a status.
+
+    Raises:
+        InfeasibleError: If the request is proven impossible. The message says why.
+        ValueError: If an argument is wrong.
     """
+    asked = dict(locals())
     began, ranks = time.perf_counter(), Ranks(group)
-    checked = isinstance(returns, Scenarios)
-    scenarios = returns if checked else Scenarios(returns, benchmark, scenario_weights, ranks)
-    assets = scenarios.assets
+    scenarios = returns
+    if not isinstance(scenarios, Scenarios):
+        scenarios = Scenarios(returns, benchmark, scenario_weights, ranks)
     with ranks.together():
-        if not isinstance(risk, str) or risk not in RISKS:
-            raise ValueError(f"risk must be 'cvar' or 'step', not {risk!r}")
-        check_tail(tail := as_number(tail, "tail"))
-        if max_turnover is not None and current is None:
-            raise ValueError("max_turnover needs current, the weights held now")
-        if max_tracking_error is not None and scenarios.benchmark is None:
-            raise ValueError("max_tracking_error needs a benchmark")
+        request = Request(scenarios, asked)
         seed = as_count(seed, "seed", 0)
-        start = _earlier_result(warm_start, assets.count)
-        uncapped = isinstance(max_cvar, float) and max_cvar == math.inf
-        request = Request(
-            scenarios,
-            read_holding_limits(
-                assets, max_weight, min_weight, max_assets, min_assets, asset_limits
-            ),
-            risk,
-            tail,
-            as_number(delta, "delta"),
-            _optional(as_number, min_return, "min_return"),
-            max_cvar if uncapped else _optional(as_number, max_cvar, "max_cvar"),
-            read_groups(group_limits, assets),
-            read_current(current, assets),
-            _optional(_as_non_negative, max_turnover, "max_turnover"),
-            _optional(as_positive, max_tracking_error, "max_tracking_error"),
-        )
-        request.require_possible()
+        start = _earlier_result(warm_start, scenarios.assets.count)
     request.require_same_on_every_rank()
     ranks.require_same(start is None, "whether warm_start is given")
     options = {"tol": tol, "time_limit": time_limit, "callback": callback, "progress": progress}
@@ -129,16 +111,6 @@ def _solve_convex(request: Request, **options: Any) -> Result:
     if result.status == Status.INFEASIBLE:
         raise request.conflict(list(result.conflict))
     return result
-
-
-def _optional(read: Callable[[Any, str], float], value: Any, name: str) -> float | None:
-    return None if value is None else read(value, name)
-
-
-def _as_non_negative(value: Any, name: str) -> float:
-    if (number := as_number(value, name)) < 0:
-        raise ValueError(f"{name} must not be negative, not {number:g}")
-    return number
 
 
 def _earlier_result(warm_start: Any, assets: int) -> Result | None:

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from datetime import datetime
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
+from ..functions.cvar import cvar
 from ..utils.files import PathLike, atomic_path
 
 _BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#d55e00", "#666666"  # colour-blind safe
@@ -19,12 +21,16 @@ _MOST_BARS = 40
 
 
 @contextmanager
-def _picture(path: PathLike, title: str, height: float = 4.2) -> Iterator[Axes]:
+def _picture(path: PathLike, title: str, height: float = 4.2, percent: str = "") -> Iterator[Axes]:
     figure = Figure(figsize=(7.5, height), dpi=130, layout="constrained")
     axes = figure.add_subplot()
     axes.set_title(title, loc="left")
     axes.spines[["top", "right"]].set_visible(False)
     yield axes
+    for side in percent:
+        getattr(axes, f"{side}axis").set_major_formatter(PercentFormatter(1))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
     with atomic_path(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(scratch)
@@ -38,23 +44,19 @@ def _label(name: str) -> str:
 def plot_weights(path: PathLike, weights: ArrayLike, names: Sequence[str]) -> None:
     """A bar for each held asset, largest first. The smallest of very many share one bar."""
     values = np.asarray(weights, dtype=np.float64)
-    if values.shape != (len(names),):
-        raise ValueError(f"there are {len(names)} names, but weights has shape {values.shape}")
     held = [at for at in np.argsort(-values, kind="stable") if values[at] != 0]
     bars = [(_label(str(names[at])), values[at], _BLUE) for at in held]
     if len(bars) > _MOST_BARS:
         rest = held[_MOST_BARS - 1 :]
         bars[_MOST_BARS - 1 :] = [(f"{len(rest)} others", values[rest].sum(), _GREY)]
     title = f"Weights: {len(held)} of {len(names)} assets"
-    with _picture(path, title, height=1.2 + 0.24 * max(len(bars), 3)) as axes:
-        drawn = axes.barh(
-            range(len(bars)), [bar[1] for bar in bars], color=[bar[2] for bar in bars]
-        )
+    with _picture(path, title, height=1.2 + 0.24 * max(len(bars), 3), percent="x") as axes:
+        labels, lengths, colours = zip(*bars, strict=True)
+        drawn = axes.barh(range(len(bars)), lengths, color=colours)
         axes.bar_label(drawn, fmt="{:.1%}", padding=3)
-        axes.set_yticks(range(len(bars)), [bar[0] for bar in bars])
+        axes.set_yticks(range(len(bars)), labels)
         axes.invert_yaxis()
         axes.margins(x=0.1, y=0.02)
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
 
 
 def plot_growth(
@@ -99,38 +101,32 @@ def plot_growth(
         else:
             axes.set_xlabel("Period")
         axes.margins(x=0)
-        axes.legend(frameon=False)
 
 
 def plot_loss_tail(
     path: PathLike, losses: ArrayLike, tail: float, scenario_weights: ArrayLike | None = None
 ) -> None:
     """A histogram of the losses, with the worst `tail` share, its VaR and its CVaR marked."""
-    if not 0 < tail <= 1:
-        raise ValueError(f"tail must be in (0, 1], not {tail}")
     values = np.asarray(losses, dtype=np.float64)
     chances = np.ones_like(values) if scenario_weights is None else np.asarray(scenario_weights)
-    order = np.argsort(-values)
-    values, chances = values[order], chances[order] / chances.sum()
-    in_tail = np.clip(tail - (np.cumsum(chances) - chances), 0, chances)
-    var, cvar = values[in_tail > 1e-9 * in_tail.max()][-1], values @ in_tail / tail
-    with _picture(path, f"Losses in {len(values):,} periods") as axes:
+    chances, tensor = chances / chances.sum(), torch.tensor(values, requires_grad=True)
+    (mean := cvar(tensor, tail, chances)).backward()
+    in_tail = tail * np.asarray(tensor.grad)  # a CVaR's gradient is each period's share of it
+    var, worst = values[in_tail > 1e-9 * in_tail.max()].min(), mean.item()
+    with _picture(path, f"Losses in {len(values):,} periods", percent="xy") as axes:
         pad = 1e-9 * (1 + abs(var))  # equal losses still need bins of some width
         count = int(np.clip(2 * np.sqrt(len(values)), 10, 80))
         axes.hist(
             [values, values],
-            bins=np.linspace(values[-1] - pad, values[0] + pad, count + 1).tolist(),
+            bins=np.linspace(values.min() - pad, values.max() + pad, count + 1).tolist(),
             weights=[chances - in_tail, in_tail],
             stacked=True,
             color=[_BLUE, _ORANGE],
             label=["", f"Worst {100 * tail:g}%"],
         )
         axes.axvline(var, color=_GREY, linestyle="--", label=f"VaR {100 * var:.3g}%")
-        axes.axvline(cvar, color=_RED, label=f"CVaR {100 * cvar:.3g}%")
+        axes.axvline(worst, color=_RED, label=f"CVaR {100 * worst:.3g}%")
         axes.set(xlabel="Loss", ylabel="Share of periods")
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.legend(frameon=False)
 
 
 def plot_convergence(
@@ -139,23 +135,17 @@ def plot_convergence(
     """The objective and its lower bound over time. Values that are not finite are left out."""
     times = np.asarray(seconds, dtype=np.float64)
     with _picture(path, "Convergence") as axes:
-        for name, given, colour in (
-            ("Objective", objectives, _BLUE),
-            ("Lower bound", lower_bounds, _ORANGE),
-        ):
+        curves = ("Objective", objectives, _BLUE), ("Lower bound", lower_bounds, _ORANGE)
+        for name, given, colour in curves:
             values = np.asarray(given, dtype=np.float64)
             if (known := np.isfinite(values)).any():
                 label = f"{name}, finally {values[known][-1]:.6g}"
                 style = ".-" if known.sum() <= 100 else "-"
                 axes.step(times[known], values[known], style, where="post", c=colour, label=label)
         axes.set_xlabel("Seconds")
-        if axes.lines:
-            axes.legend(frameon=False)
 
 
 def plot_frontier(path: PathLike, risks: ArrayLike, means: ArrayLike, measure: str) -> None:
-    with _picture(path, "Efficient frontier, on the training periods") as axes:
+    with _picture(path, "Efficient frontier, on the training periods", percent="xy") as axes:
         axes.plot(np.asarray(risks), np.asarray(means), "o-", color=_BLUE)
         axes.set(xlabel=measure, ylabel="Mean return a period")
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,36 +13,49 @@ from torch import Tensor
 from ..functions import Constraint, Function
 from ..functions.base import of_term
 from ..functions.checks import sparse_matrix
-from ..functions.cvar import CVaRTerm
+from ..functions.cvar import CVaRTerm, check_tail
 from ..functions.squared_hinge import SquaredHingeTerm
 from ..status import InfeasibleError
-from ..utils.arrays import Array
+from ..utils.arrays import Array, as_number, as_positive
 from .assets import Assets
 from .budget import Budget
-from .holding_limits import SLACK, Group, HoldingLimits, as_mapping, read_range
+from .holding_limits import SLACK, Group, as_mapping, read_holding_limits, read_range
 from .scenarios import Scenarios
 
+RISKS = "cvar", "step"
 COUNTING_LIMITS = "the limits on how many assets are held and at what weights"
 _LARGEST_DENSE = 2**20  # entries of the turnover's matrix
 
 
-@dataclass(frozen=True, eq=False)
 class Request:
-    scenarios: Scenarios
-    holdings: HoldingLimits
-    risk: str
-    tail: float
-    delta: float
-    min_return: float | None
-    max_cvar: float | None  # infinite asks for the highest return at any risk
-    groups: dict[Any, Group]
-    current: Array | None
-    max_turnover: float | None
-    max_tracking_error: float | None
+    """Reads and checks `asked`, the arguments of `optimize`."""
 
-    @property
-    def maximises_return(self) -> bool:
-        return self.max_cvar is not None and self.risk == "cvar"
+    def __init__(self, scenarios: Scenarios, asked: Mapping[str, Any]) -> None:
+        def optional(name: str, read: Callable[[Any, str], float] = as_number) -> float | None:
+            return None if asked[name] is None else read(asked[name], name)
+
+        self.scenarios, self.risk = scenarios, asked["risk"]
+        if not isinstance(self.risk, str) or self.risk not in RISKS:
+            raise ValueError(f"risk must be 'cvar' or 'step', not {self.risk!r}")
+        self.tail, self.delta = (as_number(asked[name], name) for name in ("tail", "delta"))
+        check_tail(self.tail)
+        self.holdings = read_holding_limits(scenarios.assets, asked)
+        self.min_return = optional("min_return")
+        # An infinite cap asks for the highest return at any risk.
+        self.max_cvar = math.inf if asked["max_cvar"] == math.inf else optional("max_cvar")
+        self.maximises_return = self.max_cvar is not None and self.risk == "cvar"
+        self.groups = read_groups(asked["group_limits"], scenarios.assets)
+        self.current = read_current(asked["current"], scenarios.assets)
+        self.max_turnover = optional("max_turnover")
+        if self.max_turnover is not None and self.current is None:
+            raise ValueError("max_turnover needs current (--current), the weights held now")
+        if (self.max_turnover or 0) < 0:
+            raise ValueError(f"max_turnover must not be negative, not {self.max_turnover:g}")
+        self.max_tracking_error = optional("max_tracking_error", as_positive)
+        if self.max_tracking_error is not None and scenarios.benchmark is None:
+            raise ValueError("max_tracking_error needs a benchmark")
+        self._limits = {**vars(self), "scenarios": None}
+        self.require_possible()
 
     def tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.scenarios.device)
@@ -106,16 +118,14 @@ class Request:
         """Ranks that differ in more than their rows would wait on each other for ever."""
         if self.scenarios.ranks.alone:
             return
-        asked = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        asked["holdings"] = vars(self.holdings)
         with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
-            self.scenarios.ranks.require_same(repr(asked), "the risk and the limits")
+            self.scenarios.ranks.require_same(repr(self._limits), "the risk and the limits")
 
     def require_possible(self) -> None:
         """Raise for a limit that cannot hold even alone, and say what would."""
         if self.min_return is not None:
             means = self.scenarios.means
-            highest = (means @ self.domain._vertex(-means)).item()
+            highest = (means @ self.domain.lmo(-means)).item()
             if self.min_return > highest + SLACK * abs(highest):
                 raise InfeasibleError(
                     f"min_return {self.min_return:g} is above {highest:.6g}, the highest mean "

@@ -18,17 +18,32 @@ _MOST_SHOWN = 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
-    """Weights, and how good they are proven to be. Every figure is that of `weights`."""
+    """Weights, and how good they are proven to be. Every figure is that of `weights`.
 
-    weights: Any  # a tensor; for a pandas frame of returns, a Series over its columns
-    holdings: dict[Any, float]  # the weights above 0, largest first, by name or position
+    Attributes:
+        weights: A tensor; for a pandas frame of returns, a Series over its columns.
+        holdings: The weights above 0, largest first, by name or position.
+        status: How the run ended.
+        message: The cause and the remedy.
+        risk: The CVaR or the step risk.
+        mean_return: A period, not net of the benchmark.
+        objective: What was minimised: the risk, or under `max_cvar` minus the mean return.
+        lower_bound: On the objective of any portfolio within the limits.
+        broken_limits: Empty, unless the run was cut short or is `unmet`.
+        iterations: The solver's rounds.
+        seconds: The time taken.
+        history: The best objective and bound after each round.
+    """
+
+    weights: Any
+    holdings: dict[Any, float]
     status: Status
-    message: str  # the cause and the remedy
-    risk: float  # the CVaR or the step risk
-    mean_return: float  # a period, not net of the benchmark
-    objective: float  # what was minimised: the risk, or under max_cvar minus the mean return
-    lower_bound: float  # on the objective of any portfolio within the limits
-    broken_limits: list[str]  # empty, unless the run was cut short or is `unmet`
+    message: str
+    risk: float
+    mean_return: float
+    objective: float
+    lower_bound: float
+    broken_limits: list[str]
     iterations: int
     seconds: float
     history: list[Record]
@@ -55,15 +70,12 @@ def make_portfolio(request: Request, result: Result, seconds: float) -> Portfoli
     rounded = weights.dtype != torch.float64
     if rounded:
         weights = _inside(weights, request.holdings)
-    mean_return, risk = (scenarios.means @ weights.double()).item(), result.objective
-    if rounded or request.maximises_return or request.risk == "step":
-        losses = scenarios.losses(weights.double()[None])[0]
-        step = request.risk == "step"
-        risk = (
-            scenarios.mean(losses > request.delta).item()
-            if step
-            else scenarios.cvar(losses, request.tail)
-        )
+    exact, risk = weights.double(), result.objective
+    mean_return = (scenarios.means @ exact).item()
+    if request.risk == "step":
+        risk = scenarios.step_risk(exact[None], request.delta).item()
+    elif rounded or request.maximises_return:
+        risk = scenarios.cvar(exact, request.tail)
     objective = -mean_return if request.maximises_return else risk
     values = on_host(weights)
     broken = _broken_limits(request, result)

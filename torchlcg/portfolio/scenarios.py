@@ -9,10 +9,12 @@ from torch import Tensor
 from ..functions.checks import check_weights, per_row
 from ..functions.cvar import tail_mean
 from ..ops import dense
-from ..utils.arrays import as_tensor, require_finite
+from ..utils.arrays import ArrayLike, as_tensor, require_finite
 from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
 from .reading import Market
+
+Returns = ArrayLike | Market
 
 
 class Scenarios:
@@ -93,14 +95,12 @@ class Scenarios:
             try:
                 require_finite(self.returns, "returns")
             except ValueError as error:
-                raise ValueError(f"{error}{self._first_bad_place()}") from None
+                if self.frame is None:
+                    raise
+                row, column = (~self.returns.isfinite()).nonzero()[0].tolist()
+                place = f"row {self.frame.index[row]}, column {self.frame.columns[column]!r}"
+                raise ValueError(f"{error}: {place}") from None
         return sums
-
-    def _first_bad_place(self) -> str:
-        if self.frame is None:
-            return ""
-        row, column = (~self.returns.isfinite()).nonzero()[0].tolist()
-        return f": row {self.frame.index[row]}, column {self.frame.columns[column]!r}"
 
     def losses(self, weights: Tensor) -> Tensor:
         """The (batch, rows) float64 losses of (batch, assets) float64 weights."""
@@ -113,6 +113,10 @@ class Scenarios:
             return self.ranks.sum(values.sum(-1, dtype=torch.float64)) / self.count
         return self.ranks.sum(values.double() @ self.chances)
 
-    def cvar(self, losses: Tensor, tail: float) -> float:
+    def step_risk(self, weights: Tensor, delta: float) -> Tensor:
+        return self.mean(self.losses(weights) > delta)
+
+    def cvar(self, weights: Tensor, tail: float) -> float:
+        losses = self.losses(weights[None])[0]
         chances = 1 / self.count if self.chances is None else self.chances
         return self.ranks.sum(tail_mean(losses, chances / tail, self.ranks)).item()

@@ -1,13 +1,13 @@
 """Joins the files into one table of returns with no gaps, and sets the benchmark apart."""
 
-import difflib
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ...utils.files import PathLike
-from .dates import row_name, typical_days
+from ..assets import close_names
+from .dates import after_first, row_name, typical_days
 from .layouts import Block, read_block
 from .limits import MAX_NUMBERS, require_within
 from .notes import Notes, listing, quoted
@@ -16,7 +16,8 @@ from .sources import list_files, read_tables
 from .units import settle_units
 from .vocabulary import INDEX_TABLE, key
 
-_ABSURD_GAIN, _ABSURD_LOSS = 3.0, -0.95
+_ABSURD_GAIN, _ABSURD_LOSS = 3.0, -0.95  # in one period, these are more often errors than events
+Owners = dict[str, Block]  # by asset
 
 
 @np.errstate(all="ignore")  # what overflows is refused at the end
@@ -78,13 +79,11 @@ def absurd_values(returns: pd.DataFrame) -> str | None:
 
 
 def _returns_of(prices: pd.DataFrame) -> pd.DataFrame:
-    returns = (prices / prices.shift() - 1).iloc[1:]
-    dated = isinstance(prices.index, pd.DatetimeIndex)
-    return returns if dated else returns.reset_index(drop=True)
+    return after_first(prices / prices.shift() - 1)
 
 
-def _owners(blocks: list[Block]) -> dict[str, Block]:
-    owners: dict[str, Block] = {}
+def _owners(blocks: list[Block]) -> Owners:
+    owners: Owners = {}
     for block in blocks:
         for name in block.frame.columns:
             if owners.setdefault(name, block) is not block:
@@ -96,13 +95,9 @@ def _owners(blocks: list[Block]) -> dict[str, Block]:
 
 
 def _unknown(what: str, name: str, names: list[str]) -> ValueError:
-    folded = {known.casefold(): known for known in names}
-    close = difflib.get_close_matches(name.casefold(), folded, n=4, cutoff=0.5)
-    close += [known for known in folded if name.casefold() in known and known not in close]
-    if close:
-        hint = f"close names: {listing(quoted(folded[known]) for known in close)}"
-    else:
-        hint = f"the columns are {listing(map(quoted, names), 10)}"
+    hint = f"the columns are {listing(map(quoted, names), 10)}"
+    if close := close_names(name, names):
+        hint = f"close names: {listing(map(quoted, close))}"
     return ValueError(f"unknown {what} {quoted(name)}; {hint}")
 
 
@@ -146,11 +141,7 @@ def _join(blocks: list[Block]) -> pd.DataFrame:
 
 
 def _without_gaps(
-    frame: pd.DataFrame,
-    owners: dict[str, Block],
-    benchmark: str | None,
-    options: Options,
-    notes: Notes,
+    frame: pd.DataFrame, owners: Owners, benchmark: str | None, options: Options, notes: Notes
 ) -> pd.DataFrame:
     gaps = frame.isna()
     names, rows = list(frame.columns[gaps.any()]), gaps.any(axis=1)

@@ -173,6 +173,11 @@ def typical_days(index: pd.Index) -> float | None:
     return float(np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D")))
 
 
+def after_first(rows: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    """Rows without dates are numbered from 0 again."""
+    return rows[1:] if isinstance(rows.index, pd.DatetimeIndex) else rows[1:].reset_index(drop=True)
+
+
 def row_name(label: object) -> str:
     """A date, or the position of a row that has none."""
     if isinstance(label, int | np.integer):

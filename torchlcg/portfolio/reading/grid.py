@@ -116,9 +116,8 @@ def _table(run: _Run, place: str, name: str, word: str, delimiter: str) -> Table
     above = [cells for _, cells in run.above]
     body = run.body
     width = max(len(cells) for _, cells in body)
-    require_within(width * len(body), MAX_CELLS, "cells", place)
     if _has_dates_across(body[0][1]) and len(body) > 1:
-        flipped = _rectangle(body, width).T
+        flipped = _rectangle(body, width, place).T
         body = [(number, list(cells)) for number, cells in enumerate(flipped, 1)]
         above, width, word = [body.pop(0)[1]], len(flipped[0]), "column"
         above[0][0] = "date"
@@ -140,25 +139,19 @@ def _table(run: _Run, place: str, name: str, word: str, delimiter: str) -> Table
                     f" {named} ({listing(map(quoted, header[-1]), 3)})"
                 )
         width = named
-        require_within(width * len(body), MAX_CELLS, "cells", place)
         header = [names + [""] * (width - len(names)) for names in header]
-    grid = _rectangle(body, width)
+    grid = _rectangle(body, width, place)
     used = [
         at for at in range(width) if any(names[at] for names in header) or (grid[:, at] != "").any()
     ]
-    return Table(
-        place,
-        name,
-        [[names[at] for at in used] for names in header],
-        [grid[:, at] for at in used],
-        np.array([line for line, _ in body]),
-        word,
-        " ".join(as_text(cell) for cells in above for cell in _filled(cells)),
-        delimiter,
-    )
+    header, columns = [[names[at] for at in used] for names in header], [grid[:, at] for at in used]
+    title = " ".join(as_text(cell) for cells in above for cell in _filled(cells))
+    lines = np.array([line for line, _ in body])
+    return Table(place, name, header, columns, lines, word, title, delimiter)
 
 
-def _rectangle(body: list[Row], width: int) -> np.ndarray:
+def _rectangle(body: list[Row], width: int, place: str) -> np.ndarray:
+    require_within(width * len(body), MAX_CELLS, "cells", place)
     grid = np.full((len(body), width), "", dtype=object)
     for at, (_, cells) in enumerate(body):
         grid[at, : len(cells)] = cells

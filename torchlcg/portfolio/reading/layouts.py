@@ -6,25 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from . import vocabulary as words
 from .dates import are_digit_dates, mostly_dates, parse_dates, row_name
 from .limits import MAX_NUMBERS, require_within
 from .notes import Notes, listing, quoted
 from .numbers import decimal_mark, is_number, is_prose, parse_numbers
 from .options import Options, option
 from .table import Column, Table, as_text
-from .vocabulary import (
-    ADJUSTED,
-    ASSETS_TABLE,
-    CLOSE,
-    DATE,
-    FIELDS,
-    INDEX_TABLE,
-    PERIOD,
-    READABLE,
-    RETURN,
-    TICKER,
-    key,
-)
+from .vocabulary import key
 
 
 @dataclass
@@ -48,14 +37,14 @@ class Block:
 def is_one_asset(table: Table) -> bool:
     """Whether the columns are Open, High, Close and the like, and not assets."""
     return len(table.header) == 1 and _are_fields(
-        [name for name in table.header[0] if key(name) not in {"", *DATE, *PERIOD}]
+        [name for name in table.header[0] if key(name) not in {"", *words.DATE, *words.PERIOD}]
     )
 
 
 def _are_fields(names: list[str]) -> bool:
     # LOW and OPEN are also tickers, so one such name among others decides nothing.
-    known = [key(name) for name in names if key(name) in FIELDS]
-    if any(name in READABLE for name in known):
+    known = [key(name) for name in names if key(name) in words.FIELDS]
+    if any(name in words.READABLE for name in known):
         return len(known) > 2 or 2 * len(known) > len(names) or "close" in known
     return len(known) > 2 and 2 * len(known) > len(names)
 
@@ -97,8 +86,8 @@ def read_block(table: Table, options: Options, notes: Notes) -> Block:
         fractions = list(frame.columns) if fractions else []
 
     excluded += [names[at] for at in remarks]
-    kind = "prices" if key(field) in ADJUSTED + CLOSE else None
-    if key(field) in RETURN or key(table.name) in (ASSETS_TABLE, INDEX_TABLE):
+    kind = "prices" if key(field) in words.ADJUSTED + words.CLOSE else None
+    if key(field) in words.RETURN or key(table.name) in (words.ASSETS_TABLE, words.INDEX_TABLE):
         kind = "returns"
     says_percent = bool(re.search(r"(?i)\bin (%|per ?cent\b)|[(\[](%|percent)[)\]]", table.title))
     says_percent |= all("%" in names[at] for at in assets.values())
@@ -130,8 +119,10 @@ def _take_index(
         notes.add("the first column only numbers the rows", table.place)
         free.remove(0)
     first = free[0]
-    found = [at for at in free if key(names[at]) in DATE and (at == first or names[at] != "DATA")]
-    found += [first] if key(names[first]) in PERIOD and not names[first].isupper() else []
+    found = [
+        at for at in free if key(names[at]) in words.DATE and (at == first or names[at] != "DATA")
+    ]
+    found += [first] if key(names[first]) in words.PERIOD and not names[first].isupper() else []
     found = found or [at for at in free[:4] + free[-1:] if mostly_dates(columns[at])]
     unnamed_last = [at for at in free[-1:] if table.header and not names[at]]
     found = found or [at for at in (first, *unnamed_last) if are_digit_dates(columns[at])]
@@ -152,12 +143,9 @@ def _ticker_column(table: Table, names: list[str], free: list[int], index: pd.In
     if not isinstance(index, pd.DatetimeIndex) or len(table.header) > 1:
         return None
     repeated = 3 * index.duplicated().sum() >= len(index)
-    texts = [
-        at
-        for at in free
-        if all(cell != "" and not is_number(cell) for cell in table.columns[at][:50])
-    ]
-    for word in TICKER:
+    samples = {at: table.columns[at][:50] for at in free}
+    texts = [at for at in free if all(cell != "" and not is_number(cell) for cell in samples[at])]
+    for word in words.TICKER:
         for at in free:
             if key(names[at]) == word and (repeated or at in texts):
                 return at
@@ -192,7 +180,7 @@ def _assets(
 def _asset_name(table: Table, names: list[str], at: int, free: list[int]) -> str:
     if table.header and not names[at]:
         raise ValueError(f"{table.place}: column {at + 1} has no name in the header")
-    if len(free) == 1 and (not table.header or key(table.name) == INDEX_TABLE):
+    if len(free) == 1 and (not table.header or key(table.name) == words.INDEX_TABLE):
         return table.name
     return names[at] or f"Asset{at - free[0] + 1}"
 
@@ -206,7 +194,7 @@ def _tickers_and_fields(
         for name in table.header[0]:  # a merged cell has its text in the first column only
             upper.append(last := name or last)
         pairs = [(upper[at], names[at]) for at in free]
-        known = [sum(key(pair[side]) in FIELDS for pair in pairs) for side in (0, 1)]
+        known = [sum(key(pair[side]) in words.FIELDS for pair in pairs) for side in (0, 1)]
         return pairs if known[1] >= known[0] else [(ticker, field) for field, ticker in pairs]
     if _are_fields([names[at] for at in free]):
         return [(table.name, names[at]) for at in free]
@@ -222,14 +210,14 @@ def _split_name(name: str) -> tuple[str, str] | None:
     """The ticker and field of AAPL.Close, Adj Close_AAPL or ('Close', 'AAPL')."""
     name = name.strip("()'")
     cuts = [(name[: cut.start()], name[cut.end() :]) for cut in re.finditer(r"', '|[-._ :]+", name)]
-    pairs = [pair for cut in cuts for pair in (cut, cut[::-1]) if key(pair[1]) in FIELDS]
+    pairs = [pair for cut in cuts for pair in (cut, cut[::-1]) if key(pair[1]) in words.FIELDS]
     return max(pairs, key=lambda pair: len(pair[1]), default=None)
 
 
 def _pick_field(table: Table, fields: list[str], options: Options, notes: Notes) -> str:
     fields = list(dict.fromkeys(fields))
     by_key = {key(field): field for field in reversed(fields)}
-    wanted = READABLE if options.field is None else (key(options.field),)
+    wanted = words.READABLE if options.field is None else (key(options.field),)
     chosen = next((by_key[word] for word in wanted if word in by_key), None)
     if chosen is None and (len(fields) > 1 or options.field is not None):
         lacks = "column of closing prices" if options.field is None else repr(options.field)
@@ -238,7 +226,9 @@ def _pick_field(table: Table, fields: list[str], options: Options, notes: Notes)
             f" {option('field', 'NAME')}"
         )
     if len(fields) > 1:
-        caution = ", which may not allow for splits and dividends" if key(chosen) in CLOSE else ""
+        caution = (
+            ", which may not allow for splits and dividends" if key(chosen) in words.CLOSE else ""
+        )
         notes.add(f"read the column {quoted(chosen)}{caution}", table.place)
     return chosen or fields[0]
 
@@ -247,9 +237,7 @@ def _require_once(table: Table, labels: pd.Index, what: str) -> None:
     if labels.has_duplicates:
         second = int(labels.duplicated().argmax())
         label = labels[second]
-        text = (
-            row_name(label[0]) + f" {quoted(label[1])}" if labels.nlevels > 1 else row_name(label)
-        )
+        text = f"{row_name(label[0])} {quoted(label[1])}" if labels.nlevels > 1 else row_name(label)
         first = table.lines[list(labels).index(label)]
         raise ValueError(
             f"{table.at(second)}: {what} {text} is a duplicate of {table.line_word} {first};"
@@ -259,12 +247,12 @@ def _require_once(table: Table, labels: pd.Index, what: str) -> None:
 
 def _note_order(table: Table, index: pd.Index, notes: Notes) -> None:
     if isinstance(index, pd.DatetimeIndex):
-        if index.is_monotonic_increasing:
-            notes.add("dates run oldest first", table.place)
-        elif index.is_monotonic_decreasing:
-            notes.add("dates run newest first, so the rows were reversed", table.place)
-        else:
-            notes.add("dates are out of order, so the rows were sorted", table.place)
+        order = "are out of order, so the rows were sorted"
+        if index.is_monotonic_decreasing:
+            order = "run newest first, so the rows were reversed"
+        notes.add(
+            f"dates {'run oldest first' if index.is_monotonic_increasing else order}", table.place
+        )
 
 
 def _spread(table: Table, values: pd.Series, column: Column) -> pd.DataFrame:

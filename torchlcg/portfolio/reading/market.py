@@ -17,14 +17,23 @@ from .options import Options
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Simple returns as fractions, oldest first."""
+    """Simple returns as fractions, oldest first.
 
-    returns: Tensor  # (periods, assets), float64
-    benchmark: Tensor | None  # (periods,), float64
-    names: list[str]  # one per asset
-    dates: list[datetime] | None  # the end of each period, if the files say
+    Args:
+        returns: (periods, assets), float64.
+        benchmark: (periods,), float64, or None.
+        names: One for each asset.
+        dates: The end of each period, if the files say.
+        benchmark_name: The benchmark's column.
+        notes: What was inferred, a sentence each.
+    """
+
+    returns: Tensor
+    benchmark: Tensor | None
+    names: list[str]
+    dates: list[datetime] | None
     benchmark_name: str | None = None
-    notes: list[str] = field(default_factory=list)  # what was inferred, a sentence each
+    notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         periods, assets = self.returns.shape
@@ -65,21 +74,20 @@ def read_returns(
         day_first: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",".
         encoding: Of text files.
+
+    Returns:
+        A `Market`, which `optimize` takes in place of an array of returns.
+
+    Raises:
+        ValueError: If a file is damaged, ambiguous or too large. The message gives the place.
+        FileNotFoundError: If a path does not exist.
     """
     from .assemble import absurd_values, assemble  # pandas is slow to import
 
     several = isinstance(exclude, Iterable) and not isinstance(exclude, str)
+    left_out = tuple(map(str, exclude)) if several else (str(exclude),)
     options = Options(
-        benchmark=benchmark,
-        kind=kind,
-        percent=percent,
-        missing=missing,
-        exclude=tuple(map(str, exclude)) if several else (str(exclude),),
-        table=table,
-        field=field,
-        day_first=day_first,
-        decimal=decimal,
-        encoding=encoding,
+        benchmark, kind, percent, missing, left_out, table, field, day_first, decimal, encoding
     )
     notes = Notes()
     frame, index_name = assemble(paths, options, notes)

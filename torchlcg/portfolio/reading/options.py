@@ -1,6 +1,5 @@
 """What the user has said about the files, and how messages point to an option."""
 
-import codecs
 from dataclasses import dataclass
 
 KINDS = ("prices", "returns", "log-returns", "gross-returns")
@@ -44,8 +43,7 @@ class Options:
         if self.percent and self.kind == "prices":
             raise ValueError(f"{option('percent', True)} is for returns, not for prices")
         try:
-            codecs.lookup(self.encoding or "utf-8")
-            "".encode(self.encoding or "utf-8")  # refuses codecs that are not for text
+            "".encode(self.encoding or "utf-8")  # also refuses codecs that are not for text
         except LookupError:
             raise ValueError(f"encoding {self.encoding!r} is not a known text encoding") from None
 

@@ -1,9 +1,8 @@
 """Whether numbers are prices or returns, and percent or fractions."""
 
 import numpy as np
-import pandas as pd
 
-from .dates import typical_days
+from .dates import after_first, typical_days
 from .layouts import Block
 from .notes import Notes, quoted
 from .options import Options, option
@@ -22,19 +21,13 @@ def settle_units(block: Block, options: Options, notes: Notes) -> None:
         return
     if min(block.frame.shape) > 1 and block.frame.iloc[0].isna().all():
         notes.add("left out the first row, which is empty as `pct_change` leaves it", block.place)
-        dated = isinstance(block.frame.index, pd.DatetimeIndex)
-        block.frame, block.lines = block.frame.iloc[1:], block.lines.iloc[1:]
-        if not dated:
-            block.frame = block.frame.reset_index(drop=True)
-            block.lines = block.lines.reset_index(drop=True)
+        block.frame, block.lines = after_first(block.frame), after_first(block.lines)
     if said is None:
         _refuse_stray_prices(block)
     plain = block.frame.columns.difference(block.fractions, sort=False)
     percent = options.percent
     if percent is None:
-        percent = kind == "returns" and _infer_percent(
-            block, block.frame[plain].to_numpy(), options
-        )
+        percent = kind == "returns" and _infer_percent(block, block.frame[plain].values, options)
     if percent:
         block.frame = block.frame / np.where(block.frame.columns.isin(plain), 100, 1)
     if kind == "log-returns":

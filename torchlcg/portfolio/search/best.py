@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...solvers.incumbent import Incumbent
-from .fits import Fit, Fitter
+from .fits import Fit, Subproblems
 
-_CONTENDERS = 4
+_CONTENDERS = 4  # loose fits kept for polishing; more seldom change the winner
 
 
 class BestPortfolio:
     """Keeps `incumbent`, which callbacks and the answer are read from, at the best point."""
 
-    def __init__(self, fitter: Fitter, incumbent: Incumbent, fits: Sequence[Fit]) -> None:
-        self.fitter, self.incumbent, self.request = fitter, incumbent, fitter.request
+    def __init__(self, subproblems: Subproblems, incumbent: Incumbent, fits: Sequence[Fit]) -> None:
+        self.subproblems, self.incumbent, self.request = subproblems, incumbent, subproblems.request
         self._contenders: list[Fit] = []  # loosely solved, and perhaps better than the best
         self._keep(fits[0], self.objectives(fits[:1])[0])
         self.merit = np.inf, np.inf  # the violation, then the true objective
@@ -35,42 +35,39 @@ class BestPortfolio:
         return self.feasible and gap <= self.incumbent.tolerances.item(0)
 
     def offer(self, fits: Sequence[Fit]) -> None:
-        fits = self._consider(fits)
-        hopeful = [
-            fit for fit in self._contenders + fits if not fit.violation and self._may_win(fit)
-        ]
+        fits = self._contenders + self._consider(fits)
+        cutoff = -np.inf if self.request.risk == "step" and self.feasible else self.cutoff
+        hopeful = [fit for fit in fits if not fit.violation and fit.bound < cutoff]
         self._contenders = sorted(hopeful, key=lambda fit: fit.values[0])[:_CONTENDERS]
         if not self.feasible:
-            self.settle()
+            self.polish()
 
-    def settle(self) -> None:
+    def polish(self) -> None:
         """Solve the contenders to the full tolerance, which a search's own solves fall short of."""
         contenders, self._contenders = self._contenders, []
-        if contenders and not self.fitter.monitor.stop:
+        if contenders and not self.subproblems.monitor.stop:
             held = np.stack([fit.weights > 0 for fit in contenders])
-            self._consider(self.fitter.on(held, contenders, self.incumbent.tol / 2))
+            self._consider(
+                self.subproblems.solve_supports(held, contenders, self.incumbent.tol / 2)
+            )
 
     def objectives(self, fits: Sequence[Fit]) -> list[float]:
         """What the user asked to minimise, which under step risk is not what was fitted."""
         if self.request.risk != "step":
             return [fit.values.item(0) for fit in fits]
         weights = self.request.tensor(np.stack([fit.weights for fit in fits]))
-        scenarios = self.request.scenarios
-        losses = scenarios.losses(weights.to(scenarios.returns.dtype).double())
-        return scenarios.mean(losses > self.request.delta).tolist()
-
-    def _may_win(self, fit: Fit) -> bool:
-        return not self.feasible if self.request.risk == "step" else fit.bound < self.cutoff
+        rounded = weights.to(self.request.scenarios.returns.dtype).double()
+        return self.request.scenarios.step_risk(rounded, self.request.delta).tolist()
 
     def _consider(self, fits: Sequence[Fit]) -> list[Fit]:
         """Returns those that are within the counting limits."""
-        met = self.fitter.limits.met_by(np.stack([fit.weights for fit in fits]))
+        met = self.subproblems.limits.met_by(np.stack([fit.weights for fit in fits]))
         fits = [fit for fit, own in zip(fits, met, strict=True) if own]
         if fits:
             rows = np.stack([fit.values / fit.changes for fit in fits])
-            slips = rows[:, 1:].max(1, initial=0)
-            slips[slips <= self.incumbent.tol] = 0
-            merits = list(zip(slips.tolist(), self.objectives(fits), strict=True))
+            violations = rows[:, 1:].max(1, initial=0)
+            violations[violations <= self.incumbent.tol] = 0
+            merits = list(zip(violations.tolist(), self.objectives(fits), strict=True))
             if (best := min(merits)) < self.merit:
                 self.merit = best
                 self._keep(fits[merits.index(best)], best[1])

@@ -18,55 +18,50 @@ class _Node(NamedTuple):
     bound: float
 
 
-class Tree:
+class BranchAndBound:
     """Depth first, a batch of nodes at a time, so that few stay open."""
 
-    def __init__(self, best_portfolio: BestPortfolio, relaxed: Fit) -> None:
-        self.best_portfolio, self.fitter = best_portfolio, best_portfolio.fitter
-        self.limits = self.fitter.limits
-        self._open = [_Node(self.limits.lower > 0, self.limits.upper > 0, relaxed, relaxed.bound)]
-        self._batch = self.fitter.batch_size(4 * int(np.count_nonzero(relaxed.weights)), 128)
+    def __init__(self, best: BestPortfolio, relaxed: Fit) -> None:
+        self.best, self.subproblems = best, best.subproblems
+        self.limits = self.subproblems.limits
+        self.open = [_Node(self.limits.lower > 0, self.limits.upper > 0, relaxed, relaxed.bound)]
+        self._batch = self.subproblems.batch_size(4 * int(np.count_nonzero(relaxed.weights)), 128)
         self._closed = np.inf  # the least bound of the nodes that are done with
-
-    @property
-    def finished(self) -> bool:
-        return not self._open
 
     @property
     def bound(self) -> float:
         """On every portfolio within the limits; infinite if there is none."""
-        return min([self._closed, *(node.bound for node in self._open)])
+        return min([self._closed, *(node.bound for node in self.open)])
 
     def step(self) -> None:
-        nodes, self._open = self._open[-self._batch :], self._open[: -self._batch]
+        nodes, self.open = self.open[-self._batch :], self.open[: -self._batch]
         nodes = [node for node in nodes if not self._closes(node.bound)]
         fits = self._fit(nodes, [node.start for node in nodes], LOOSE)
         leaves = []
         for node, fit in zip(nodes, fits, strict=True):
             if not self._closes(max(node.bound, fit.bound)):
                 leaves += [(node, fit)] if self.limits.met_by(fit.weights) else []
-                self._open += self._children(node, fit)
+                self.open += self._children(node, fit)
         nodes = [node for node, _ in leaves]
-        fits = self._fit(nodes, [fit for _, fit in leaves], self.best_portfolio.incumbent.tol / 2)
+        fits = self._fit(nodes, [fit for _, fit in leaves], self.best.incumbent.tol / 2)
         for node, fit in zip(nodes, fits, strict=True):
             bound = max(node.bound, fit.bound)
             if self.limits.met_by(fit.weights):
                 self._closed = min(self._closed, bound)
             elif not self._closes(bound):
-                self._open += self._children(node, fit)
+                self.open += self._children(node, fit)
 
     def _fit(self, nodes: list[_Node], starts: list[Fit], tol: float) -> list[Fit]:
         if not nodes:
             return []
         lower = np.stack([node.taken for node in nodes]) * self.limits.floor
         upper = np.stack([node.allowed for node in nodes]) * self.limits.upper
-        cutoff = self.best_portfolio.cutoff
-        fits = self.fitter.within(lower, upper, starts, tol, lambda _: cutoff)
-        self.best_portfolio.offer(fits)
+        fits = self.subproblems.solve(lower, upper, starts, tol, lambda _: self.best.cutoff)
+        self.best.offer(fits)
         return fits
 
     def _closes(self, bound: float) -> bool:
-        if closes := bound >= self.best_portfolio.cutoff:
+        if closes := bound >= self.best.cutoff:
             self._closed = min(self._closed, bound)
         return closes
 

@@ -21,6 +21,7 @@ from ...utils.arrays import Array
 from ..request import Request
 
 LOOSE = 1e-3  # a tolerance that is enough to compare sets of assets
+_BATCH_ENTRIES = 2**22  # of the columns that a batch holds: 32 MB
 
 # From each item's objective, infinite while it is infeasible, the bound at which it is dropped.
 Cutoff = Callable[[Array], Array | float]
@@ -43,7 +44,10 @@ class Fit(NamedTuple):
         return self.violation, self.values[0]
 
 
-class Fitter:
+Starts = Sequence[Fit]  # one for each box
+
+
+class Subproblems:
     """All items share the one matrix of returns; an asset is left out by a cap of 0."""
 
     def __init__(self, request: Request, problem: Problem, monitor: Monitor) -> None:
@@ -55,43 +59,38 @@ class Fitter:
 
     def batch_size(self, assets: int, most: int) -> int:
         """How many fits of so many assets to solve in one call, for their memory to stay modest."""
-        return int(np.clip(2**22 // (self.request.scenarios.count * (assets + 8)), 2, most))
+        return int(
+            np.clip(_BATCH_ENTRIES // (self.request.scenarios.count * (assets + 8)), 2, most)
+        )
 
-    def on(
-        self, held: Array, starts: Sequence[Fit], tol: float, cutoff: Cutoff | None = None
+    def solve_supports(
+        self, held: Array, starts: Starts, tol: float, cutoff: Cutoff | None = None
     ) -> list[Fit]:
         """Hold the assets that each row of flags marks, and no others."""
-        return self.within(held * self.limits.floor, held * self.limits.upper, starts, tol, cutoff)
+        return self.solve(held * self.limits.floor, held * self.limits.upper, starts, tol, cutoff)
 
-    def within(
-        self, lower: Array, upper: Array, starts: Sequence[Fit], tol: float,
-        cutoff: Cutoff | None = None,
-    ) -> list[Fit]:  # fmt: skip
+    def solve(
+        self, lower: Array, upper: Array, starts: Starts, tol: float, cutoff: Cutoff | None = None
+    ) -> list[Fit]:
         """Each row of the bounds must have weights that sum to 1."""
-        tensor, canonical, form = (
-            self.request.tensor,
-            self.canonical,
-            self.problem.flat_domain.coordinates,
-        )
+        tensor, canonical = self.request.tensor, self.canonical
+        form = self.problem.flat_domain.coordinates
         assert form is not None
         weights = move_within(np.stack([start.weights for start in starts]), lower, upper)
         form = replace(form, lower=tensor(lower), upper=tensor(upper))
-        atoms = CoordinateAtoms(
-            canonical.blocks, form, self.ranks.first(tensor(weights)), len(form.sign)
+        first = self.ranks.first(tensor(weights))
+        atoms = CoordinateAtoms(canonical.blocks, form, first, len(form.sign))
+        oracle = _PricingOracle(
+            canonical.table, canonical.constants, atoms, self.changes, self.ranks
         )
-        oracle = _Recording(canonical.table, canonical.constants, atoms, self.changes, self.ranks)
         shares = [start.shares for start in starts if start.shares is not None]
         if len(shares) == len(starts):
             oracle.resume(torch.stack(shares))
-        incumbent = _Racing(self.problem.constraint_rows, tol, len(starts))
+        incumbent = _CutoffIncumbent(self.problem.constraint_rows, tol, len(starts))
         incumbent.cutoff = cutoff
         duals = np.stack([start.duals for start in starts])
-        lcg(
-            oracle,
-            incumbent,
-            self.monitor,
-            np.where(duals[:, :1] > 0, duals, incumbent.multipliers),
-        )
+        multipliers = np.where(duals[:, :1] > 0, duals, incumbent.multipliers)
+        lcg(oracle, incumbent, self.monitor, multipliers)
 
         points, scales = self.ranks.first(incumbent.point).cpu().numpy(), incumbent.tolerances / tol
         held = max(np.count_nonzero(points), np.count_nonzero(weights)) / len(points)
@@ -110,13 +109,13 @@ class Fitter:
         )
         return [Fit(*own) for own in zip(*fields, strict=True)]
 
-    def glance(self, lower: Array, upper: Array, starts: Sequence[Fit]) -> list[Fit]:
+    def evaluate(self, lower: Array, upper: Array, starts: Starts) -> list[Fit]:
         """Judge the starts as they are within these bounds, out of the monitor's sight."""
         own = copy.copy(self)
         own.monitor = Monitor(max_iter=1, ranks=self.ranks)
-        return own.within(lower, upper, starts, 1e-12)
+        return own.solve(lower, upper, starts, 1e-12)
 
-    def at(self, weights: Array) -> Fit:
+    def start_at(self, weights: Array) -> Fit:
         """A start that knows nothing but its weights."""
         duals = np.eye(1, len(self.problem.constraint_rows.source))[0]
         return Fit(weights, duals, duals, -np.inf, duals, np.zeros_like(weights), None, np.inf)
@@ -133,7 +132,7 @@ def move_within(weights: Array, lower: Array, upper: Array) -> Array:
     return (weights + step.clip(-1, 1) * room).clip(lower, upper)
 
 
-class _Racing(Incumbent):
+class _CutoffIncumbent(Incumbent):
     """Counts an item as done once its bound has passed its cutoff."""
 
     cutoff: Cutoff | None = None
@@ -146,7 +145,7 @@ class _Racing(Incumbent):
         return np.where(self.bound > self.cutoff(objectives), Grade.SOLVED.value, grades)
 
 
-class _Recording(Corrective):
+class _PricingOracle(Corrective):
     """Keeps each item's duals and prices from the last round that it took part in."""
 
     atoms: CoordinateAtoms

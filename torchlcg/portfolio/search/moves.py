@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from ...functions.squared_hinge import SquaredHingeTerm
+from ...ops.thresholds import tail_row
 from ...utils.arrays import Array
-from .fits import Fit, Fitter
+from .fits import Fit, Subproblems
 
 _ENTRANTS = 48  # assets outside the portfolio that the model considers
-_BAND_ROWS = 512
+_BAND_ROWS = 512  # near the value at risk; more would only refine a rough curvature
 _STIFF = 1e3  # how much dearer than a typical move it is to leave a binding limit
 NOBODY = -1
 
@@ -28,18 +29,16 @@ class Moves(NamedTuple):
 class MoveModel:
     """The gradient is the fit's own. The curvature is that of the losses near the value at risk."""
 
-    def __init__(self, fitter: Fitter) -> None:
-        self.request, self.limits = fitter.request, fitter.limits
-        rows = [fitter.problem.functions[at] for at in fitter.problem.constraint_rows.source]
+    def __init__(self, subproblems: Subproblems) -> None:
+        self.request, self.limits = subproblems.request, subproblems.limits
+        rows = [
+            subproblems.problem.functions[at] for at in subproblems.problem.constraint_rows.source
+        ]
         self._is_cvar = np.array([row is self.request.cvar for row in rows])
-        self._is_square = np.array(
-            [any(isinstance(part, SquaredHingeTerm) for _, part in row.terms) for row in rows]
-        )
-        self._normals = {
-            at: row.linear.cpu().numpy()
-            for at, row in enumerate(rows)
-            if at and row.linear is not None
-        }
+        terms = [[type(term) for _, term in row.terms] for row in rows]
+        self._is_square = np.array([SquaredHingeTerm in own for own in terms])
+        linear = [(at, row.linear) for at, row in enumerate(rows) if at and row.linear is not None]
+        self._normals = {at: normal.cpu().numpy() for at, normal in linear}
 
     def predict(self, fits: Sequence[Fit], rng: np.random.Generator) -> list[Moves]:
         lists = [self._shortlist(fit, rng) for fit in fits]
@@ -68,7 +67,8 @@ class MoveModel:
         size, rows = columns.shape[1], losses.shape[1]
         figures = losses.new_zeros(len(losses), size * size + 2)
         if rows:
-            var = losses.kthvalue(max(1, round((1 - request.tail) * rows)), keepdim=True).values
+            worse = rows - max(1, round((1 - request.tail) * rows))
+            var = losses.gather(1, tail_row(losses, 1 / (worse + 1)))
             count = min(rows, _BAND_ROWS, max(rows // 3, size))
             distance, near = (losses - var).abs().topk(count, largest=False, sorted=False)
             chances = torch.full_like(distance, 1 / scenarios.count)
@@ -90,8 +90,10 @@ class MoveModel:
         limits, count = self.limits, np.count_nonzero(fit.weights)
         held, others = assets[:count], assets[count:]
         weights, prices = fit.weights[held], fit.prices[assets]
-        bend = fit.duals @ (self._is_cvar * density / self.request.tail + 2 * self._is_square)
-        hessian = 1.5 * bend * spread
+        curvature_scale = fit.duals @ (
+            self._is_cvar * density / self.request.tail + 2 * self._is_square
+        )
+        hessian = 1.5 * curvature_scale * spread
         # With no curvature of its own, the model still needs a scale on which moves are long.
         typical = max(hessian.trace() / len(assets), 1e-2 * np.ptp(prices), 1e-100)
         hessian += np.diag(np.full(len(assets), 1e-3 * typical)) + _STIFF * typical

@@ -6,21 +6,25 @@ import numpy as np
 
 from ...utils.arrays import Array
 from ..holding_limits import SLACK, HoldingLimits
-from .fits import Fit, Fitter
+from .fits import Fit, Subproblems
 
 KEPT = 0.8  # of the assets, at each stage
 _ROUGH = 1e-2  # only the order of the weights matters until the last stage
 
 
 def prune(
-    fitter: Fitter, fits: Sequence[Fit], count: int, rng: np.random.Generator, noise: Array
+    subproblems: Subproblems,
+    fits: Sequence[Fit],
+    count: int,
+    rng: np.random.Generator,
+    noise: Array,
 ) -> list[Fit]:
     """Drop the lightest assets in stages, refitting after each, until `count` are left.
 
     Each fit's weights are first blurred by its own `noise`, so that copies of one fit part ways.
     """
-    limits, fits = fitter.limits, list(fits)
-    while not fitter.monitor.stop:
+    limits, fits = subproblems.limits, list(fits)
+    while not subproblems.monitor.stop:
         weights = np.stack([fit.weights for fit in fits])
         held = np.count_nonzero(weights, axis=1)
         large = np.flatnonzero(held > count)
@@ -31,7 +35,7 @@ def prune(
         if not len(large):
             break
         lower = np.tile(limits.lower, (len(large), 1))
-        pruned = fitter.within(lower, upper[large], [fits[at] for at in large], _ROUGH)
+        pruned = subproblems.solve(lower, upper[large], [fits[at] for at in large], _ROUGH)
         for at, fit in zip(large, pruned, strict=True):
             fits[at] = fit
     return fits

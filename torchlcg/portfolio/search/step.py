@@ -22,10 +22,10 @@ from .pruning import KEPT, round_off
 
 _WIDTHS = 0.4, 0.13, 0.04  # of the step, in standard deviations of the loss
 _ROUNDS = 40  # of one solve
-_WORK, _PATIENCE = 2.5e8, 6  # as `Fitter.work`; attempts without a better portfolio
+_WORK, _PATIENCE = 2.5e8, 6  # as `Subproblems.work`; attempts without a better portfolio
 
 
-def sure_losses(request: Request) -> float:
+def step_risk_bound(request: Request) -> float:
     """The chance of a period in which even the best asset loses: a bound on the step risk."""
     scenarios = request.scenarios
     best = scenarios.returns.amax(1).double()
@@ -36,36 +36,32 @@ def sure_losses(request: Request) -> float:
 class StepSearch:
     """Every answer goes to the incumbent, which keeps it only if the true step risk falls."""
 
-    def __init__(
-        self, best_portfolio: BestPortfolio, rng: np.random.Generator, effort: float
-    ) -> None:
-        self.best_portfolio, self.fitter, self.rng = best_portfolio, best_portfolio.fitter, rng
-        self.request, self.limits = self.fitter.request, self.fitter.limits
-        self.scenarios, self.monitor = self.request.scenarios, self.fitter.monitor
+    def __init__(self, best: BestPortfolio, rng: np.random.Generator, effort: float) -> None:
+        self.best, self.subproblems, self.rng = best, best.subproblems, rng
+        self.request, self.limits = self.subproblems.request, self.subproblems.limits
+        self.scenarios, self.monitor = self.request.scenarios, self.subproblems.monitor
         self._patience, self._budget, self._work = effort * _PATIENCE, effort * _WORK, 0.0
 
     def run(self, relaxed: Fit) -> None:
-        best_portfolio, idle = self.best_portfolio, 0
-        self._sharpen(best_portfolio.fit.weights, _WIDTHS[1:])
+        best, idle = self.best, 0
+        self._sharpen(best.fit.weights, _WIDTHS[1:])
         start, width = relaxed.weights, _WIDTHS[0]
         while idle < self._patience and self._work < self._budget and not self._done():
-            before = best_portfolio.merit
+            before = best.merit
             self._sharpen(self._prune(start, width), [width * own / _WIDTHS[0] for own in _WIDTHS])
-            idle = 0 if best_portfolio.merit < before else idle + 1
+            idle = 0 if best.merit < before else idle + 1
             width = _WIDTHS[0] * self.rng.uniform(0.3, 1.5)
-            start = self._shaken(best_portfolio.fit.weights, width)
+            start = self._perturbed(best.fit.weights, width)
 
     def _done(self) -> bool:
         """An attempt that is under way may overdraw the budget, but not without end."""
-        return (
-            bool(self.monitor.stop) or self.best_portfolio.proven or self._work > 3 * self._budget
-        )
+        return bool(self.monitor.stop) or self.best.proven or self._work > 3 * self._budget
 
     def _sharpen(self, weights: Array, widths: Sequence[float]) -> None:
         limits = self.limits
         lower, upper = limits.lower, limits.upper
         if not limits.convex:
-            if (held := round_off(limits, self.fitter.at(weights))) is None:
+            if (held := round_off(limits, self.subproblems.start_at(weights))) is None:
                 return
             lower, upper = held * limits.floor, held * limits.upper
         for width in widths:
@@ -82,7 +78,7 @@ class StepSearch:
             held[np.lexsort((-weights, limits.lower == 0))[:kept]] = True
         return weights
 
-    def _shaken(self, weights: Array, width: float) -> Array:
+    def _perturbed(self, weights: Array, width: float) -> Array:
         """Blur the weights, and give some to a few of the assets that the gradient favours."""
         scenarios, limits = self.scenarios, self.limits
         losses = self._losses(weights)
@@ -92,9 +88,9 @@ class StepSearch:
         order = np.argsort(-on_host(scenarios.ranks.sum(gains)), kind="stable")
         count = max(2, int(np.count_nonzero(weights)) // 3)
         others = order[((weights == 0) & (limits.upper > 0))[order]][: 4 * count]
-        shaken = weights * np.exp(0.5 * self.rng.standard_normal(len(weights)))
-        shaken[self.rng.permutation(others)[:count]] = 0.2 / count
-        return shaken / shaken.sum()
+        perturbed = weights * np.exp(0.5 * self.rng.standard_normal(len(weights)))
+        perturbed[self.rng.permutation(others)[:count]] = 0.2 / count
+        return perturbed / perturbed.sum()
 
     def _descend(self, weights: Array, lower: Array, upper: Array, width: float) -> Array:
         if self._done():
@@ -111,15 +107,17 @@ class StepSearch:
                 request.constraints,
                 domain=Budget(request.tensor(lower), request.tensor(upper)),
                 x0=start,
-                tol=self.best_portfolio.incumbent.tol if request.constraints else LOOSE,
+                tol=self.best.incumbent.tol if request.constraints else LOOSE,
                 max_iter=_ROUNDS,
                 callback=lambda _: self.monitor.tick() is not None,
                 progress=False,
                 group=ranks.group,
             )
         self._work += (result.iterations + 1) * (4e5 + scenarios.count * len(weights) / 2)
-        fits = self.fitter.glance(lower[None], upper[None], [self.fitter.at(on_host(result.x))])
-        self.best_portfolio.offer(fits)
+        fits = self.subproblems.evaluate(
+            lower[None], upper[None], [self.subproblems.start_at(on_host(result.x))]
+        )
+        self.best.offer(fits)
         return fits[0].weights
 
     def _losses(self, weights: Array) -> Tensor:
