@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..utils.arrays import Array
+
 
 @dataclass(frozen=True)
 class Coordinates:
@@ -21,6 +23,10 @@ class Coordinates:
     upper: Tensor
     member: Tensor  # bool
     total: float
+
+    def on_host(self) -> list[Array]:
+        parts = self.column, self.sign, self.lower, self.upper, self.member
+        return [part.cpu().numpy() for part in parts]
 
 
 class Domain(ABC):

@@ -151,14 +151,11 @@ class Function:
         return (lambda x: other(x) - self(x)) if callable(other) else -self + other
 
     def __le__(self, limit: Any) -> Constraint:
-        return (
-            Constraint(self - limit, upper=0) if callable(limit) else Constraint(self, upper=limit)
-        )
+        function, upper = (self - limit, 0) if callable(limit) else (self, limit)
+        return Constraint(function, upper=upper)
 
     def __ge__(self, limit: Any) -> Constraint:
-        return (
-            Constraint(limit - self, upper=0) if callable(limit) else Constraint(self, lower=limit)
-        )
+        return Constraint(limit - self, upper=0) if callable(limit) else Constraint(self, limit)
 
     def __eq__(self, limit: Any) -> Any:
         if limit is None or isinstance(limit, str):

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.arrays import as_number, as_tensor, require_finite
+from ..utils.arrays import ArrayLike, as_number, as_tensor, require_finite
 
+PerRow = ArrayLike | None  # a number, or one for each row
 _deferred = ContextVar("deferred", default=False)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.arrays import ArrayLike, as_tensor
-from .checks import check_limits, reads_values
+from ..utils.arrays import as_tensor
+from .checks import PerRow, check_limits, reads_values
 
 
 class Constraint:
@@ -29,10 +29,7 @@ class Constraint:
     """
 
     def __init__(
-        self,
-        fn: Callable[..., Tensor],
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
+        self, fn: Callable[..., Tensor], lower: PerRow = None, upper: PerRow = None
     ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function, not {type(fn).__name__}")
@@ -43,9 +40,14 @@ class Constraint:
         if reads_values():
             self.check()
 
+    @property
+    def ends(self) -> tuple[Tensor | float, Tensor | float]:
+        """The limits, with an infinity where there is none."""
+        lower, upper = self.lower, self.upper
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
     def check(self) -> None:
-        lower = -math.inf if self.lower is None else self.lower
-        upper = math.inf if self.upper is None else self.upper
+        lower, upper = self.ends
         if isinstance(lower, Tensor) and isinstance(upper, Tensor):
             try:
                 lower, upper = torch.broadcast_tensors(lower, upper.to(lower.device))

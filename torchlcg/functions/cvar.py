@@ -10,10 +10,10 @@ from ..ops.newton import capped_simplex
 from ..ops.reference.terms import TermRows
 from ..ops.thresholds import WHOLE, capped_simplex_shift, tail_row, tail_threshold
 from ..utils.arrays import ArrayLike, MatrixLike, as_tensor
-from ..utils.matrices import marked, rows_of, transposed_times
+from ..utils.matrices import column, marked, rows_of, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
-from .checks import as_matrix, as_scalar, check_weights, per_row_or_none, reads_values
+from .checks import PerRow, as_matrix, as_scalar, check_weights, per_row_or_none, reads_values
 from .linear import LinearRows
 from .table import Placement, TableBuilder, Value, probabilities
 from .term import Term
@@ -40,11 +40,7 @@ class CVaR(Function):
     """
 
     def __init__(
-        self,
-        A: MatrixLike,
-        tail: float | Tensor,
-        offset: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        self, A: MatrixLike, tail: Value, offset: PerRow = None, weights: PerRow = None
     ) -> None:
         matrix = as_matrix(A, "A")
         offset = per_row_or_none(offset, "offset", matrix)
@@ -182,10 +178,8 @@ class CVaRTerm(Term):
     kinked = True
 
     def caps(self, x: Tensor, ranks: Ranks = ALONE) -> Value:
-        tail = self.tail
-        return self.shares(ranks) / (
-            tail.to(x).reshape(-1, 1) if isinstance(tail, Tensor) else tail
-        )
+        tail = column(self.tail, x) if isinstance(self.tail, Tensor) else self.tail
+        return self.shares(ranks) / tail
 
     def value(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:
         return tail_mean(self.image(x), self.caps(x, ranks), ranks)

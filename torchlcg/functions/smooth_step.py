@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..utils.arrays import ArrayLike, MatrixLike, as_positive
+from ..utils.arrays import MatrixLike, as_positive
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
-from .checks import as_matrix, per_row_or_none
+from .checks import PerRow, as_matrix, per_row_or_none
 from .term import Term
 
 
@@ -23,7 +23,7 @@ class SmoothStep(Function):
         ValueError: If `theta` is not positive, a shape does not fit, or the data is not finite.
     """
 
-    def __init__(self, A: MatrixLike, theta: float, offset: ArrayLike | None = None) -> None:
+    def __init__(self, A: MatrixLike, theta: float, offset: PerRow = None) -> None:
         matrix = as_matrix(A, "A")
         offset = per_row_or_none(offset, "offset", matrix)
         self._define(SmoothStepTerm(matrix, as_positive(theta, "theta"), offset))

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..ops.reference.terms import SeparableRows
-from ..utils.arrays import ArrayLike, MatrixLike
+from ..utils.arrays import MatrixLike
 from ..utils.ranks import Ranks
 from .base import Function
-from .checks import as_matrix, check_limits, per_row, per_row_or_none
+from .checks import PerRow, as_matrix, check_limits, per_row, per_row_or_none
 from .table import Placement, TableBuilder, Value, probabilities
 from .term import SeparableTerm
 
@@ -29,11 +29,7 @@ class SquaredHinge(Function):
     """
 
     def __init__(
-        self,
-        A: MatrixLike,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        self, A: MatrixLike, lower: PerRow = None, upper: PerRow = None, weights: PerRow = None
     ) -> None:
         matrix = as_matrix(A, "A")
         if lower is None and upper is None:

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ..ops.master_types import Table
 from ..ops.reference.terms import TermRows
+from ..utils.matrices import column
 from ..utils.ranks import ALONE, Ranks
 
 Value = Tensor | float
+Parameters = tuple[Value | None, ...]
 
 
 class Placement(NamedTuple):
@@ -28,15 +30,11 @@ class TableBuilder:
         self.device, self.ranks = device, ranks
         self._terms: list[tuple[int, ...]] = []
         self._factors: list[Value] = []
-        self._fills: list[tuple[slice, tuple[Value | None, ...]]] = []
+        self._fills: list[tuple[slice, Parameters]] = []
         self._entries = 0
 
     def add(
-        self,
-        rows: type[TermRows],
-        place: Placement,
-        parameters: tuple[Value | None, ...],
-        sign: int = 1,
+        self, rows: type[TermRows], place: Placement, parameters: Parameters, sign: int = 1
     ) -> None:
         """Up to three parameters: each a number, one for each row, or `None` for zero."""
         self._terms.append((rows.kind, place.function, place.row, self._entries, place.size, sign))
@@ -61,13 +59,10 @@ class TableBuilder:
         terms = torch.tensor(self._terms, dtype=torch.int64, device="cpu").reshape(-1, 6)
         if not any(isinstance(factor, Tensor) for factor in self._factors):
             return Table(terms, parameters, parameters.new_tensor([self._factors]))
-        factors = (
-            torch.as_tensor(f, dtype=torch.float64, device=self.device) for f in self._factors
-        )
-        columns = torch.broadcast_tensors(*(factor.reshape(-1) for factor in factors))
-        return Table(terms, parameters, torch.stack(columns, 1))
+        columns = torch.broadcast_tensors(*(column(f, parameters) for f in self._factors))
+        return Table(terms, parameters, torch.cat(columns, 1))
 
-    def _fill(self, size: int, values: tuple[Value | None, ...]) -> None:
+    def _fill(self, size: int, values: Parameters) -> None:
         self._fills.append((slice(self._entries, self._entries + size), values))
         self._entries += size
 

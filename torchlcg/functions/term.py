@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from ..ops.reference.terms import SeparableRows
 from ..utils.arrays import require_finite
-from ..utils.matrices import times, transposed_times
+from ..utils.matrices import tensor_like, times, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .checks import check_matrix, check_weights
 from .table import Placement, TableBuilder, Value, probabilities
@@ -92,9 +91,7 @@ class SeparableTerm(Term):
         table.add(self.rows, place, self.parameters(table.ranks))
 
     def _at(self, x: Tensor, ranks: Ranks = ALONE) -> tuple[Tensor, Tensor, Tensor]:
-        numbers = (
-            torch.as_tensor(p, dtype=x.dtype, device=x.device) for p in self.parameters(ranks)
-        )
+        numbers = (tensor_like(own, x) for own in self.parameters(ranks))
         return self.rows.at(times(self.matrix.to(x), x), *numbers)
 
     def value(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:

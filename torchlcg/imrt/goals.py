@@ -78,7 +78,7 @@ class Goal:
         slack = SHARE_TOLERANCE if self.metric == "V" and self.sign > 0 else -SHARE_TOLERANCE
         share = max(self.percent / 100 + slack, SHARE_TOLERANCE)
         caps = volumes / (share * ranks.sum(volumes.sum()))
-        return tail_threshold(dose.double(), caps, -math.inf, math.inf, ranks)
+        return tail_threshold(dose.double(), caps, ranks)
 
     def evaluate(self, case: Case, dose: Tensor, ranks: Ranks = ALONE) -> "GoalResult":
         """Judge this goal on `dose`, which has one value per voxel of the case."""

@@ -1,6 +1,5 @@
 """The smooth problem that a batch reduces to once its active sets are known."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -128,9 +127,8 @@ class ActiveFunction:
         self.chosen, self.binding = marked(touching & live, min(1, touching.shape[1]))
         self._at_upper = (above <= below) | (lower == upper)
         # The way in from the limit, which an equality does not have.
-        self.inward = (torch.where(self._at_upper, -scale, scale) * (lower != upper)).gather(
-            1, self.chosen
-        )
+        inward = torch.where(self._at_upper, -scale, scale) * (lower != upper)
+        self.inward = inward.gather(1, self.chosen)
         for _, tail in self.model.tails:
             tail.keep(touching)
 
@@ -147,14 +145,9 @@ class ActiveFunction:
         lower, upper = self._ends(values)
         return torch.maximum(values - upper, lower - values).clamp(min=0)
 
-    def _ends(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _ends(self, like: Tensor) -> list[Tensor]:
         assert self.limits is not None
-        lower = -math.inf if self.limits.lower is None else self.limits.lower
-        upper = math.inf if self.limits.upper is None else self.limits.upper
-        return (
-            torch.as_tensor(lower, dtype=like.dtype, device=like.device),
-            torch.as_tensor(upper, dtype=like.dtype, device=like.device),
-        )
+        return [torch.as_tensor(e, dtype=like.dtype, device=like.device) for e in self.limits.ends]
 
 
 class ActiveProblem:
@@ -212,9 +205,8 @@ class ActiveProblem:
         """Whether each point keeps every limit, and is as good as the solver's once that one has
         paid for its violations and for the margin."""
         objective, *constraints = self.all
-        allowed = objective.first_values + rounding * (
-            objective.scale + objective.first_values.abs()
-        )
+        first = objective.first_values
+        allowed = first + rounding * (objective.scale + first.abs())
         good = torch.ones_like(allowed, dtype=torch.bool)
         for active, prices in zip(constraints, multipliers[1:], strict=True):
             before = active.violations(active.first_values)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..domains.flat import FlatDomain
-from ..functions import Constraint, Function
+from ..functions import Function
 from ..functions.term import Term
 from ..problem.constraint_rows import ConstraintRows, label
 from ..problem.settings import read_tol
@@ -22,7 +22,7 @@ from ..solvers.monitor import Monitor
 from ..solvers.report import conflict_names
 from ..solvers.start import Start
 from ..status import ConvergenceWarning, Status
-from ..utils.arrays import Array, on_host
+from ..utils.arrays import Array
 from .batch import Batch
 from .violation import least_violating
 
@@ -68,10 +68,10 @@ def solve_built_in(batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -
 
 
 def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
-    constraint_rows = ConstraintRows(
+    layout = ConstraintRows(
         batch.constraints, [f.outputs for f in batch.functions[1:]], batched=True
     )
-    incumbent = Incumbent(constraint_rows, tol, batch.count)
+    incumbent = Incumbent(layout, tol, batch.count)
     form = domain.shape, domain.device, incumbent.multipliers.shape
     start = warm[1] if isinstance(warm, tuple) and warm[0] == form else Start()
     # A large constant cannot move the answer, but would loosen the tolerance.
@@ -91,13 +91,13 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
     multipliers = incumbent.multipliers.copy()
     multipliers[infeasible, 1:] = 0  # they ran off to infinity
 
-    signed, sizes = np.zeros((2, batch.count, constraint_rows.starts[-1]))
-    np.add.at(signed.T, constraint_rows.source, (multipliers * constraint_rows.sign).T)
-    sizes[:, constraint_rows.source] = scales
+    signed, sizes = np.zeros((2, batch.count, layout.starts[-1]))
+    np.add.at(signed.T, layout.source, (multipliers * layout.sign).T)
+    sizes[:, layout.source] = scales
 
     def by_function(outputs: Array) -> list[Tensor]:
         whole = torch.from_numpy(outputs).to(domain.device)
-        return list(whole.tensor_split(constraint_rows.starts[:-1].tolist(), 1))
+        return list(whole.tensor_split(layout.starts[:-1].tolist(), 1))
 
     return Answers(
         point,
@@ -105,18 +105,16 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
         names,
         by_function(signed),
         by_function(sizes),
-        _shares_by_term(batch, constraint_rows, incumbent.state["shares"]),
+        _shares_by_term(batch, layout, incumbent.state["shares"]),
         (form, Start(incumbent.point, multipliers, incumbent.state)),
     )
 
 
-def _shares_by_term(
-    batch: Batch, constraint_rows: ConstraintRows, shares: Tensor
-) -> dict[Term, Tensor]:
+def _shares_by_term(batch: Batch, layout: ConstraintRows, shares: Tensor) -> dict[Term, Tensor]:
     """The solver's table lists the terms in order, leaving out functions that have no limit."""
     found, start = {}, 0
-    for function, first in zip(batch.functions, [0, *constraint_rows.starts[:-1]], strict=True):
-        for _, term in function.terms if first in constraint_rows.source else ():
+    for function, first in zip(batch.functions, [0, *layout.starts[:-1]], strict=True):
+        for _, term in function.terms if first in layout.source else ():
             rows = term.table_matrix.shape[-2]
             found[term] = shares[:, start : start + rows]
             start += rows
@@ -144,7 +142,7 @@ def solve_callables(
     scales = [row(tolerance) / tol for tolerance in result.tolerances.values()]
     errors, multipliers = [row(result.gap)], [row(1.0)]
     for at, constraint in enumerate(plain.constraints.values()):
-        lower, upper = (row(end) for end in _ends(constraint))
+        lower, upper = (row(end) for end in constraint.ends)
         value, multiplier = row(result.constraints[at]), row(result.multipliers[at])
         errors.append(torch.maximum(value - upper, lower - value).nan_to_num(0.0))
         signed = torch.where(upper.isfinite(), multiplier, -multiplier)
@@ -153,11 +151,6 @@ def solve_callables(
     status = _judged(result.status, bool(close))
     conflict = [label(list(batch.constraints)[at]) for at in result.conflict]
     return Answers(row(result.x.detach()), [status], conflict, multipliers, scales, {}, result)
-
-
-def _ends(constraint: Constraint) -> tuple[Array, Array]:
-    lower, upper = constraint.lower, constraint.upper
-    return on_host(-np.inf if lower is None else lower), on_host(np.inf if upper is None else upper)
 
 
 def _judged(status: Status, close: bool) -> Status:

@@ -1,7 +1,6 @@
 """Calls the user's `build`, for a whole batch at once where `torch.vmap` can."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from ..functions import Constraint, Function
 from ..functions.checks import check_limits, shapes_only
 from ..functions.quadratic import QuadraticTerm
 from ..functions.term import Change
-from ..problem.arguments import read_constraints
+from ..problem.arguments import check_builtin, read_constraints
 from ..problem.constraint_rows import label
 
 Build = Callable[..., Any]
@@ -87,14 +86,8 @@ class Batch:
                 "if the input is a batch, say so with in_dims"
             )
         for key, constraint in self.constraints.items():
-            lower = -math.inf if constraint.lower is None else constraint.lower
-            check_limits(lower, math.inf if constraint.upper is None else constraint.upper)
-            curved = isinstance(constraint.fn, Function) and constraint.fn.terms
-            if curved and torch.as_tensor(lower, device="cpu").isfinite().any():
-                raise ValueError(
-                    f"{label(key)} puts a lower limit or an equality on a convex function that is "
-                    "not affine, so the problem is not convex; use an upper limit alone"
-                )
+            check_limits(*constraint.ends)
+            check_builtin(constraint, key)
 
 
 def build_one(build: Build, inputs: Sequence[Any]) -> Batch:

@@ -45,19 +45,11 @@ def tail_row(losses: Tensor, caps: Tensor | float) -> Tensor:
     return order.gather(-1, short.clamp(max=count - 1))
 
 
-def tail_threshold(
-    losses: Tensor,
-    caps: Tensor,
-    low: float = -math.inf,
-    high: float = math.inf,
-    ranks: Ranks = ALONE,
-) -> float:
-    """The loss of `tail_row`, over the rows of all ranks. It is known to be in [low, high]."""
-    near = (losses >= low) & (losses <= high) & (caps > 0)
-    need = 1 - ranks.sum((caps * (losses > high)).sum()).item()
-    losses, caps = losses[near], caps[near]
-    if ranks.alone and len(losses) and need > 0:
-        return losses[tail_row(losses, caps / need)].item()
+def tail_threshold(losses: Tensor, caps: Tensor, ranks: Ranks = ALONE) -> float:
+    """The loss of `tail_row`, over the rows of all ranks."""
+    losses, caps, need = losses[caps > 0], caps[caps > 0], 1.0
+    if ranks.alone and len(losses):
+        return losses[tail_row(losses, caps)].item()
     fractions = torch.linspace(0, 1, _BINS + 1, dtype=torch.float64, device=losses.device)
     while True:
         # Bin what is left and keep one bin, so that the traffic does not grow with the rows.
@@ -65,7 +57,7 @@ def tail_threshold(
         ends = ranks.max(torch.cat([ends, ends.new_full((2, 1), -math.inf)], 1).amax(1))
         least, most = -ends[0].item(), ends[1].item()
         if not least < most:
-            return most if math.isfinite(most) else high
+            return most if math.isfinite(most) else math.inf
         edges = (least + (most - least) * fractions[1:-1]).clamp(min=math.nextafter(least, most))
         bins = len(edges) - torch.bucketize(losses, edges, right=True)
         reached = ranks.sum(caps.new_zeros(_BINS).index_add_(0, bins, caps)).cumsum(0).tolist()

@@ -12,9 +12,9 @@ def require_same_problem(ranks: Ranks, problem: Problem, settings: Any, start: A
     """Ranks that differ in more than their data rows would wait on each other for ever."""
     if ranks.alone:
         return
-    flat_domain, constraint_rows = problem.flat_domain, problem.constraint_rows
+    flat_domain, layout = problem.flat_domain, problem.constraint_rows
     form = flat_domain.coordinates
-    limits = constraint_rows.keys, constraint_rows.source.tolist(), constraint_rows.offsets.tolist()
+    limits = layout.keys, layout.source.tolist(), layout.offsets.tolist()
     domain = type(flat_domain.original).__name__, form and [digest(form.lower), digest(form.upper)]
     ranks.require_same((flat_domain.shape, flat_domain.dtype), "the variable's shape and dtype")
     ranks.require_same(domain, "domain")

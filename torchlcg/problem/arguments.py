@@ -99,9 +99,8 @@ def read_request(model: Any, constraints: Any, objective: Any, domain: Any, x0: 
         check_builtin(constraint, key)
     flat_domain = FlatDomain(domain, variable.shape, variable.dtype, variable.device)
     guess = not (is_module or built or hasattr(x0, "dtype"))
-    return Request(
-        functions, limits, isinstance(constraints, Mapping), variable, flat_domain, start, guess
-    )
+    named = isinstance(constraints, Mapping)
+    return Request(functions, limits, named, variable, flat_domain, start, guess)
 
 
 def _forward(model: nn.Module) -> Any:
@@ -202,10 +201,8 @@ def _check_fit(function: Any, name: str, variable: Variable, by_objective: bool)
 
 def check_builtin(constraint: Constraint, key: Any) -> None:
     """A convex built-in must leave the problem convex."""
-    function, lower = constraint.fn, constraint.lower
-    if not isinstance(function, Function) or not function.terms or lower is None:
-        return
-    if bool(lower > -math.inf) and function.convex:
+    curved = isinstance(constraint.fn, Function) and constraint.fn.terms and constraint.fn.convex
+    if curved and torch.as_tensor(constraint.ends[0], device="cpu").isfinite().any():
         raise ValueError(
             f"{label(key)} puts a lower limit or an equality on a convex function that is not "
             "affine, so the problem is not convex; use an upper limit alone"

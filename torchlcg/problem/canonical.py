@@ -28,33 +28,29 @@ class CanonicalForm:
     def __init__(
         self,
         functions: Sequence[Function],
-        constraint_rows: ConstraintRows,
+        layout: ConstraintRows,
         batch: int = 1,
         ranks: Ranks = ALONE,
     ) -> None:
         self.batch, self.ranks = batch, ranks
         self.size, self.device = functions[0].size, functions[0].device
-        self.scale_estimate = ScaleEstimate(
-            batch, len(constraint_rows.source), self.size, self.device
-        )
+        self.scale_estimate = ScaleEstimate(batch, len(layout.source), self.size, self.device)
         self._builder = TableBuilder(self.device, ranks)
         self._placed: dict[Any, tuple[DenseBlock | SparseBlock, int]] = {}
         self._rows = 0
         self.block_of_term: list[int] = []
 
-        firsts = [0, *constraint_rows.starts[:-1].tolist()]
-        rows_of = {source: row for row, source in enumerate(constraint_rows.source.tolist())}
+        firsts = [0, *layout.starts[:-1].tolist()]
+        rows_of = {source: row for row, source in enumerate(layout.source.tolist())}
         for function, first in zip(functions, firsts, strict=True):
             function.require_rows(ranks)
             for factor, term in function.terms if first in rows_of else ():
                 self._add_term(rows_of[first], factor, term)
-        self._add_linear(functions, firsts, constraint_rows)
+        self._add_linear(functions, firsts, layout)
         self.blocks = Blocks([block for block, _ in self._placed.values()], ranks)
         self.table = self._builder.build()
         constants = join_columns([_constants(function) for function in functions])
-        self.constants = (
-            constraint_rows.sign * constants[:, constraint_rows.source] - constraint_rows.offsets
-        )
+        self.constants = layout.sign * constants[:, layout.source] - layout.offsets
 
     def _place(self, matrix: Tensor, terms: int) -> tuple[DenseBlock | SparseBlock, int]:
         """Terms on one matrix share its rows."""
@@ -80,14 +76,11 @@ class CanonicalForm:
             self.scale_estimate.add_squared(function, weight**0.5 * sizes, distance[:, 0])
 
     def _mean(self, means: Tensor, rows: int) -> Tensor:
-        return (
-            means
-            if self.ranks.alone
-            else self.ranks.sum(means * rows) / (self.ranks.total(rows) or 1)
-        )
+        ranks = self.ranks
+        return means if ranks.alone else ranks.sum(means * rows) / (ranks.total(rows) or 1)
 
     def _add_linear(
-        self, functions: Sequence[Function], firsts: list[int], constraint_rows: ConstraintRows
+        self, functions: Sequence[Function], firsts: list[int], layout: ConstraintRows
     ) -> None:
         matrices = []
         outputs: list[int] = []
@@ -101,12 +94,10 @@ class CanonicalForm:
         batch = max(len(matrix) for matrix in matrices)
         matrix = torch.cat([matrix.expand(batch, -1, -1) for matrix in matrices], 1)
         place = {output: at for at, output in enumerate(outputs)}
-        rows = [
-            row for row, source in enumerate(constraint_rows.source.tolist()) if source in place
-        ]
-        places = [place[source] for source in constraint_rows.source[rows].tolist()]
+        rows = [row for row, source in enumerate(layout.source.tolist()) if source in place]
+        places = [place[source] for source in layout.source[rows].tolist()]
         _, start = self._place(matrix, len(rows))
-        signs = constraint_rows.sign[rows].tolist()
+        signs = layout.sign[rows].tolist()
         lines = zip(rows, (start + at for at in places), signs, strict=True)
         self._builder.add_single_rows(LinearRows, list(lines))
         indices = torch.tensor([rows, places], dtype=torch.int64, device=self.device)

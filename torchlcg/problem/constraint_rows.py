@@ -9,6 +9,8 @@ from torch import Tensor
 from ..functions.constraint import Constraint
 from ..utils.arrays import Array, join_columns, on_host
 
+Lengths = Sequence[int | None]
+
 
 def label(key: Any) -> str:
     return f"constraints[{key!r}]"
@@ -23,18 +25,14 @@ class ConstraintRows:
     """
 
     def __init__(
-        self,
-        constraints: Mapping[Any, Constraint],
-        lengths: Sequence[int | None],
-        batched: bool = False,
+        self, constraints: Mapping[Any, Constraint], lengths: Lengths, batched: bool = False
     ) -> None:
         self.keys, self.lengths = list(constraints), list(lengths)
         self.starts = np.cumsum([1, *(1 if length is None else length for length in lengths)])
         source, sign, equality, offsets = [[0]], [[1]], [[False]], [np.zeros((1, 1))]
         for at, (key, constraint) in enumerate(constraints.items()):
             length = self.starts[at + 1] - self.starts[at]
-            lower = _limits(constraint.lower, -np.inf, length, batched, key)
-            upper = _limits(constraint.upper, np.inf, length, batched, key)
+            lower, upper = (_limits(end, length, batched, key) for end in constraint.ends)
             for side, limits in ((1, upper), (-1, lower)):
                 kept = np.flatnonzero(np.isfinite(limits).any(0))
                 if not np.isfinite(limits[:, kept]).all():
@@ -80,10 +78,8 @@ class ConstraintRows:
             yield outputs[start] if length is None else outputs[start : start + length]
 
 
-def _limits(
-    limit: Tensor | float | None, missing: float, length: int, batched: bool, key: Any
-) -> Array:
-    values = on_host(missing if limit is None else limit)
+def _limits(limit: Tensor | float, length: int, batched: bool, key: Any) -> Array:
+    values = on_host(limit)
     values = values.reshape(len(values) if batched and values.ndim else 1, -1)
     if values.shape[1] not in (1, length):
         raise ValueError(f"{label(key)} gives {length} values, but has {values.shape[1]} limits")

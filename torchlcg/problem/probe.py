@@ -29,14 +29,14 @@ def probe(request: Request, point: Tensor | None, convex: bool, ranks: Ranks) ->
         function.outputs if isinstance(function, Function) else _length(calls[at][0])
         for at, function in enumerate(functions)
     ]
-    constraint_rows, evaluator = ConstraintRows(request.limits, lengths[1:]), None
+    layout, evaluator = ConstraintRows(request.limits, lengths[1:]), None
     if not (convex and request.built_in):
         single = any(output.dtype != torch.float64 for output, _ in calls.values())
         precision = torch.float32 if single else variable.dtype
-        evaluator = Evaluator(functions, constraint_rows, variable, precision, ranks)
+        evaluator = Evaluator(functions, layout, variable, precision, ranks)
         evaluator.first_calls = calls
     return Problem(
-        functions, constraint_rows, request.named, variable, request.flat_domain, convex, evaluator
+        functions, layout, request.named, variable, request.flat_domain, convex, evaluator
     )
 
 

@@ -44,9 +44,8 @@ def ipp_lcg(subproblems: Subproblems, incumbent: Incumbent, monitor: Monitor) ->
         iterate = subproblems.solve(curvature)
         curvature = max(iterate.concavity, _DECAY * curvature)
         offer(incumbent, iterate)
-    incumbent.status[0] = (
-        Status.STATIONARY if iterate.converged else monitor.stop or _stalled(incumbent)
-    )
+    status = Status.STATIONARY if iterate.converged else monitor.stop
+    incumbent.status[0] = status or _stalled(incumbent)
 
 
 def offer(incumbent: Incumbent, iterate: Iterate) -> None:
@@ -60,9 +59,8 @@ def offer(incumbent: Incumbent, iterate: Iterate) -> None:
 def _stalled(incumbent: Incumbent) -> Status:
     if incumbent.excess[0] > 1:
         return Status.UNMET
-    return (
-        Status.STATIONARY if incumbent.residual <= incumbent.tolerances[0, 0] else Status.FEASIBLE
-    )
+    near_kkt = incumbent.residual <= incumbent.tolerances[0, 0]
+    return Status.STATIONARY if near_kkt else Status.FEASIBLE
 
 
 class Until(Monitor):

@@ -73,9 +73,7 @@ class _StoppingRule:
         ended = (grades == Grade.SOLVED.value) | spent
         ended = self.running & (ended | np.isnan(upper) | (stop is not None))
         for item in ended.nonzero()[0].tolist():
-            proven = (
-                Status.OPTIMAL if solved[item] else Status.INFEASIBLE if infeasible[item] else None
-            )
-            self.incumbent.status[item] = proven or stop or Status.NUMERICAL_ERROR
+            unsolved = Status.INFEASIBLE if infeasible[item] else stop or Status.NUMERICAL_ERROR
+            self.incumbent.status[item] = Status.OPTIMAL if solved[item] else unsolved
         self.running = self.running & ~ended
         return bool(self.running.any())

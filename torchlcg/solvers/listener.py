@@ -30,11 +30,8 @@ def make_listener(
 
     def listen(record: Record, incumbent: Incumbent) -> bool:
         # The bar fills as the digits of the gap and the violation come in.
-        name, gap = (
-            ("gap", record.gap)
-            if math.isnan(incumbent.residual)
-            else ("residual", incumbent.residual)
-        )
+        residual = incumbent.residual
+        name, gap = ("gap", record.gap) if math.isnan(residual) else ("residual", residual)
         left = max(gap / incumbent.tolerances.item(0), incumbent.excess.item(0), 1.0)
         text = f"objective {record.objective:.6g}, {name} {gap:.1e}"
         bar.update(

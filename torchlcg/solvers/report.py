@@ -31,7 +31,7 @@ _ADVICE = {
 
 
 def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: str = "") -> Result:
-    constraint_rows, domain = problem.constraint_rows, problem.flat_domain
+    layout, domain = problem.constraint_rows, problem.flat_domain
 
     def plain(figures: Iterable[Array]) -> list[float | Tensor]:
         return [
@@ -40,17 +40,11 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
         ]
 
     def labelled(figures: list[float | Tensor]) -> PerConstraint:
-        return dict(zip(constraint_rows.keys, figures, strict=True)) if problem.named else figures
+        return dict(zip(layout.keys, figures, strict=True)) if problem.named else figures
 
     objective, bound, violation = incumbent.figures()
     tolerances: dict[Any, float | Tensor] = {"objective": incumbent.tolerances.item(0)}
-    tolerances.update(
-        zip(
-            constraint_rows.keys,
-            plain(constraint_rows.largest(incumbent.tolerances[0])),
-            strict=True,
-        )
-    )
+    tolerances.update(zip(layout.keys, plain(layout.largest(incumbent.tolerances[0])), strict=True))
     return Result(
         x=problem.variable.export(incumbent.point[0]),
         status=incumbent.status[0],
@@ -59,12 +53,12 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
         lower_bound=bound,
         violation=violation,
         constraints=labelled(plain(_values(problem, incumbent))),
-        multipliers=labelled(plain(constraint_rows.multipliers(incumbent.multipliers[0]))),
+        multipliers=labelled(plain(layout.multipliers(incumbent.multipliers[0]))),
         tolerances=tolerances,
         iterations=monitor.iterations,
         seconds=monitor.seconds,
         history=list(monitor.history),
-        conflict=tuple(dict.fromkeys(map(constraint_rows.key, _conflict_rows(incumbent, 0)))),
+        conflict=tuple(dict.fromkeys(map(layout.key, _conflict_rows(incumbent, 0)))),
         residual=float(incumbent.residual),
         _state={**incumbent.state, "multipliers": torch.from_numpy(incumbent.multipliers.copy())},
     )

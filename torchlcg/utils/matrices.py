@@ -33,4 +33,8 @@ def marked(mask: Tensor, least: int = 0) -> tuple[Tensor, Tensor]:
 
 def column(value: Tensor | float, like: Tensor) -> Tensor:
     """A number, or one for each item, as a (batch or 1, 1) tensor."""
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device).reshape(-1, 1)
+    return tensor_like(value, like).reshape(-1, 1)
+
+
+def tensor_like(value: Tensor | float, like: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)

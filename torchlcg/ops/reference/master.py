@@ -26,7 +26,7 @@ def solve_master_reference(*flat: Any, ranks: Ranks = ALONE) -> tuple[Tensor, ..
             ActiveSet._make([*own[:4], member]), Table(terms, *own[4:6]), MinMax(*own[6:9])
         )
         if not problem.min_max.target < 0:
-            solver = _Newton(problem, own[9], own[10], Duals(*own[11:]), steps, ranks)
+            solver = _Newton(problem, own[9:], steps, ranks)
             taken = solver.iterate(least_smoothing) if steps else 0
             solver.finish(taken, MasterSolution(*(part[item] for part in answer)))
     return tuple(answer)
@@ -35,35 +35,30 @@ def solve_master_reference(*flat: Any, ranks: Ranks = ALONE) -> tuple[Tensor, ..
 class _Newton:
     """One item of the batch."""
 
-    def __init__(
-        self,
-        problem: Master,
-        weights: Tensor,
-        image: Tensor,
-        duals: Duals,
-        steps: int,
-        ranks: Ranks,
-    ) -> None:
-        active_set, table, min_max = problem
-        self.min_max, self.weights, self.image, self.duals = min_max, weights, image, duals
+    def __init__(self, problem: Master, state: list[Tensor], steps: int, ranks: Ranks) -> None:
+        (active_set, table, min_max), (weights, image), duals = (
+            problem,
+            state[:2],
+            Duals(*state[2:]),
+        )
+        (self.shifts, self.scales, self.target), self.duals = min_max, duals
+        self.weights, self.image = weights, image
         self.steps, self.ranks = steps, ranks
         live = (active_set.held >= 0).nonzero()[:, 0]
         self.images, self.held = active_set.images[live], active_set.held[live]
         self.floor, self.ceiling = active_set.lower[self.held], active_set.upper[self.held]
         self.member = active_set.member[self.held]
         self.terms = term_rows(table, duals, ranks)
-        self._scales = min_max.scales.tolist()
+        self._scales = self.scales.tolist()
         self.functions = table.terms[:, 1].to(image.device)
         self.factors = table.factors
         self.smoothing, self.damping = duals.tuning.tolist()
-        self.z = self.centre = (
-            duals.multipliers * min_max.scales / (duals.multipliers @ min_max.scales)
-        )
+        self.z = self.centre = duals.multipliers * self.scales / (duals.multipliers @ self.scales)
         self.move, self.gap = torch.zeros_like(image), 0.0
         self.linearise(0)
 
     def iterate(self, least_smoothing: float) -> int:
-        target, last_bias = self.min_max.target.item(), math.inf
+        target, last_bias = self.target.item(), math.inf
         narrowest = max(least_smoothing, min(target, 0.01))
         taken = stage = in_stage = 0
         while True:
@@ -109,15 +104,13 @@ class _Newton:
         self.term_values = self.ranks.sum(torch.stack(parts) if parts else image.new_zeros(0, 4))
         rows = image.new_zeros(len(self.z), 4)
         rows.index_add_(0, self.functions, self.factors[:, None] * self.term_values)
-        rows[:, :3] += self.min_max.shifts[:, None]
-        smoothed, minorant, upper, change = rows.T / self.min_max.scales
+        rows[:, :3] += self.shifts[:, None]
+        smoothed, minorant, upper, change = rows.T / self.scales
         if len(self.z) > 1 and self.steps:
             level = (self.centre + (smoothed - smoothed.max()) / self.smoothing)[None] / 2
             self.z = self.ranks.first(capped_simplex(level, torch.full_like(level, 2))[0])
         merit = self.z @ smoothed - self.smoothing / 2 * (self.z - self.centre).square().sum()
-        noise = (
-            1e-13 * self.z @ (1 + smoothed.abs() + self.min_max.shifts.abs() / self.min_max.scales)
-        )
+        noise = 1e-13 * self.z @ (1 + smoothed.abs() + self.shifts.abs() / self.scales)
         figures = [upper.max(), self.z @ (upper.max() - minorant), merit, noise, self.z @ change]
         shared = self.ranks.first(torch.stack(figures)).tolist()
         self.upper, self.bias, self.merit, self.noise, derivative = shared
@@ -209,7 +202,7 @@ class _Newton:
         self.centre = self.z
 
     def finish(self, taken: int, answer: MasterSolution) -> None:
-        scales, shifts = self.min_max.scales, self.min_max.shifts
+        scales, shifts = self.scales, self.shifts
         answer.duals.copy_(self.z / scales)
         self.duals.multipliers.copy_(self.centre / scales)
         sums = self.image.new_zeros(2)

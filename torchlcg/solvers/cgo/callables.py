@@ -21,10 +21,8 @@ class TangentModel:
 
     def __init__(self, evaluator: Evaluator, space: Space, here: Tangent, tol: float) -> None:
         self.evaluator, self.space, self.here, self.centre = evaluator, space, here, here.x
-        self.diagnosis, self.seen = (
-            Diagnosis(evaluator, tol, evaluator.affine),
-            GradientScales(space, here),
-        )
+        self.diagnosis = Diagnosis(evaluator, tol, evaluator.affine)
+        self.seen = GradientScales(space, here)
         self.curvatures: Array = np.zeros(len(here.values))
         self.concavity: Array = np.zeros(len(here.values))
         self.fault: str | None = None
@@ -80,10 +78,8 @@ class CGOSubproblems:
         centre = model.here
         model.centre, model.curvatures = centre.x, np.maximum(model.concavity, model.curvatures / 4)
         model.curvatures[0], model.concavity = curvature, np.zeros_like(model.concavity)
-        inner, end = (
-            Incumbent(self.incumbent.constraint_rows, self._tol),
-            monitor.iterations + self._rounds,
-        )
+        inner = Incumbent(self.incumbent.constraint_rows, self._tol)
+        end = monitor.iterations + self._rounds
         until = Until(monitor, lambda: monitor.iterations >= end)
         lcg(model.oracle(), inner, until, self.multipliers)
         self.multipliers = inner.multipliers
@@ -108,13 +104,5 @@ class CGOSubproblems:
         residual = multipliers[1:] @ np.abs(here.values[1:])
         residual += near_kkt_residual(model.space, here.x, multipliers @ here.slopes, scales[0])
         converged = residual <= tol * scales[0] and (here.values <= tol * scales)[1:].all()
-        return Iterate(
-            here.point,
-            here.values,
-            changes,
-            multipliers,
-            residual,
-            model.concavity[0],
-            bool(converged),
-            False,
-        )
+        figures = changes, multipliers, residual, model.concavity[0]
+        return Iterate(here.point, here.values, *figures, bool(converged), stalled=False)

@@ -102,13 +102,8 @@ class ConditionalGradient:
     def _output(self, duals: Tensor, intercept: Tensor, direction: Tensor) -> OracleOutput:
         least = self.support(direction)[1]
         point = self.x[None]
-        parts = [
-            self.tangents.values,
-            self.model.changes(point)[0],
-            duals,
-            intercept[None],
-            least[None],
-        ]
+        parts = [self.tangents.values, self.model.changes(point)[0], duals]
+        parts += [intercept[None], least[None]]
         figures = self.ranks.first(torch.cat(parts)).cpu().numpy()
         values, changes, weights = figures[:-2].reshape(3, 1, -1)
         rounding = 1e-12 * (abs(figures[-2]) + abs(figures[-1]) + weights[0] @ changes[0])

@@ -58,14 +58,7 @@ class CoordinateAtoms:
             self.direction = gradient.new_zeros(len(gradient), self.size)
         self._chosen = self._loaded.clone()
         linearisation = self._fused, gradient, 0, self.direction, self.weights
-        polytope = (
-            form.column,
-            form.sign,
-            active_set.lower,
-            active_set.upper,
-            form.member,
-            form.total,
-        )
+        polytope = form.column, form.sign, *active_set[2:], form.total
         figures = dense.price(*linearisation, *polytope, self._chosen, self.entrants, running)
         self._chosen = ranks.first(self._chosen)
         return figures

@@ -1,13 +1,13 @@
 """Solves convex problems of built-in functions."""
 
 import itertools
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...domains.flat import FlatDomain
-from ...functions.base import Function, of_term
+from ...functions.base import of_term
 from ...functions.checks import sparse_matrix
 from ...functions.squared_hinge import SquaredHingeTerm
 from ...ops.reference.terms import KINDS
@@ -50,13 +50,8 @@ def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start
             )
         atoms = CoordinateAtoms(canonical.blocks, form, weights, domain.size)
         atoms = AdaptiveAtoms(atoms, domain, kinked) if many else atoms
-    oracle = Corrective(
-        canonical.table,
-        canonical.constants,
-        atoms,
-        canonical.scale_estimate.near(domain.reach),
-        canonical.ranks,
-    )
+    changes = canonical.scale_estimate.near(domain.reach)
+    oracle = Corrective(canonical.table, canonical.constants, atoms, changes, canonical.ranks)
     shares = start.state.get("shares")
     fits = shares is not None and shares.shape == oracle.duals.centres.shape
     if not canonical.ranks.total(float(not fits)):
@@ -66,24 +61,19 @@ def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start
 
 @torch.no_grad()
 def solve_convex(
-    functions: Sequence[Function],
-    domain: FlatDomain,
-    incumbent: Incumbent,
-    monitor: Monitor,
-    start: Start,
+    functions: list[Any], domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
 ) -> None:
     """Minimise the first function under `incumbent.sides` on the others."""
-    with torch.no_grad():
-        canonical = CanonicalForm(
-            functions, incumbent.constraint_rows, len(incumbent.bound), monitor.ranks
-        )
-        if screen := Screen(canonical):
-            return _solve_screened(screen, domain, incumbent, monitor, start)
-        oracle = corrective_oracle(canonical, domain, start)
-        lcg(oracle, incumbent, monitor, start.multipliers)
-        incumbent.state["shares"] = oracle.shares()
-        point = incumbent.point.to(domain.dtype).double()
-        incumbent.confirm(point, *oracle.evaluate(point))
+    canonical = CanonicalForm(
+        functions, incumbent.constraint_rows, len(incumbent.bound), monitor.ranks
+    )
+    if screen := Screen(canonical):
+        return _solve_screened(screen, domain, incumbent, monitor, start)
+    oracle = corrective_oracle(canonical, domain, start)
+    lcg(oracle, incumbent, monitor, start.multipliers)
+    incumbent.state["shares"] = oracle.shares()
+    point = incumbent.point.to(domain.dtype).double()
+    incumbent.confirm(point, *oracle.evaluate(point))
 
 
 def _solve_screened(
@@ -96,10 +86,8 @@ def _solve_screened(
     def judge(point: Tensor) -> Tensor:
         point = point.to(domain.dtype).double()
         image = canonical.blocks.apply(point)
-        incumbent.offer(
-            point,
-            *rows_at(canonical.table, canonical.constants, image, changes(point), canonical.ranks),
-        )
+        rows = rows_at(canonical.table, canonical.constants, image, changes(point), canonical.ranks)
+        incumbent.offer(point, *rows)
         return image[0]
 
     point, multipliers, shares = start.point, start.multipliers, start.state.get("shares")
@@ -151,9 +139,8 @@ def move_into(domain: FlatDomain, point: Tensor) -> Tensor:
     identity = sparse_matrix(places, torch.ones_like(point), (domain.size, domain.size))
     incumbent = Incumbent(ConstraintRows({}, []), tol=1e-12)
     with torch.no_grad():
-        canonical = CanonicalForm(
-            [of_term(SquaredHingeTerm(identity, point, point, None))], incumbent.constraint_rows
-        )
+        distance = of_term(SquaredHingeTerm(identity, point, point, None))
+        canonical = CanonicalForm([distance], incumbent.constraint_rows)
         start = Start(domain.support(-point)[0][None])
         lcg(corrective_oracle(canonical, domain, start), incumbent, Monitor(max_iter=100))
     return incumbent.point[0]

@@ -17,10 +17,7 @@ class OnCoordinates:
 
     def __init__(self, space: Space, form: Coordinates, curvature: DenseCurvature) -> None:
         self.space, self.curvature, self.total = space, curvature, form.total
-        parts = form.column, form.sign, form.lower, form.upper, form.member
-        self.column, self.sign, self.lower, self.upper, self.member = (
-            part.cpu().numpy() for part in parts
-        )
+        self.column, self.sign, self.lower, self.upper, self.member = form.on_host()
 
     def solve(self, program: Program) -> tuple[Array, Array]:
         column, sign, size = self.column, self.sign, self.space.size

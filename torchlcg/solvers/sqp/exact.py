@@ -150,14 +150,12 @@ class ExactModel(LocalModel):
             objective if quadratic is None else objective + quadratic,
             *(c.fn for c in limits),
         ]
-        constraint_rows = ConstraintRows(
-            dict(enumerate(limits)), [own.outputs for own in functions[1:]]
-        )
-        incumbent, start = Incumbent(constraint_rows, tol), self._start
+        layout = ConstraintRows(dict(enumerate(limits)), [own.outputs for own in functions[1:]])
+        incumbent, start = Incumbent(layout, tol), self._start
         if start.multipliers is not None and start.multipliers.shape != incumbent.multipliers.shape:
             start = replace(start, multipliers=None)
         oracle = corrective_oracle(
-            CanonicalForm(functions, constraint_rows, 1, self.ranks), self.space.domain, start
+            CanonicalForm(functions, layout, 1, self.ranks), self.space.domain, start
         )
         lcg(oracle, incumbent, Monitor(_ROUNDS, ranks=self.ranks), start.multipliers)
         incumbent.state["shares"] = oracle.shares()

@@ -31,10 +31,7 @@ class OnFace:
     def __init__(self, space: Space, curvature: LimitedCurvature) -> None:
         self.space, self.curvature = space, curvature
         form = space.domain.coordinates
-        self._polytope = None
-        if form is not None:
-            parts = form.column, form.sign, form.lower, form.upper, form.member
-            self._polytope = [part.cpu().numpy() for part in parts]
+        self._polytope = None if form is None else form.on_host()
 
     def solve(self, program: Program) -> tuple[Array, Array]:
         self.program, self.base = program, self.curvature.base + program.prox
@@ -81,11 +78,7 @@ class OnFace:
             k = len(held)
             face = self._face_gram(np.concatenate([program.slopes[held], pairs]), trial) / self.base
             right = np.column_stack([trial.overlaps + middle @ trial.pulls, face[k:, :k]])
-            solved = (
-                np.linalg.lstsq(face[k:, k:] - middle, right, rcond=1e-14)[0]
-                if len(pairs)
-                else right
-            )
+            solved = np.linalg.lstsq(face[k:, k:] - middle, right, rcond=1e-14)[0]
             reduced = face[:k, :k] - face[:k, k:] @ solved[:, 1:]
             rise = trial.cuts[held] - face[:k, k:] @ solved[:, 0]
             bounds = Bounds(-trial.duals[held], (program.caps - trial.duals)[held], own[held])

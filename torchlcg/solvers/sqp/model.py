@@ -53,10 +53,7 @@ class LocalModel:
         self.exact: Array = evaluator.affine.copy()  # the rows that need neither cuts nor curvature
         self._proof: Program | None = None
         equal = np.flatnonzero(self.constraint_rows.equality)
-        self._twins = (
-            equal[self.constraint_rows.sign[equal] > 0],
-            equal[self.constraint_rows.sign[equal] < 0],
-        )
+        self._twins = [equal[self.constraint_rows.sign[equal] == side] for side in (1, -1)]
 
     def restart(self, here: Tangent) -> None:
         size = self.space.size

@@ -100,11 +100,8 @@ class SQPOracle:
         if not state.kinked:
             slow = not state.model.curvature.full and state.diagnosis.nonconvex is None
             return 3 * _PATIENCE if slow else _PATIENCE
-        return (
-            40
-            if state.nonsmooth_nonconvex or state.penalty.binding
-            else min(50 + 3 * state.space.size, 200)
-        )
+        hopeless = state.nonsmooth_nonconvex or state.penalty.binding
+        return 40 if hopeless else min(50 + 3 * state.space.size, 200)
 
     def _remedy(self) -> None:
         """Stale curvature may be to blame, or else a kink, or else rounding."""

@@ -31,12 +31,8 @@ class SQPSubproblems:
     """LCG leaves a subproblem after its first step down, unless the proximal term is zero."""
 
     def __init__(self, oracle: SQPOracle, incumbent: Incumbent, monitor: Monitor) -> None:
-        self.oracle, self.state, self.incumbent, self.monitor = (
-            oracle,
-            oracle.state,
-            incumbent,
-            monitor,
-        )
+        self.oracle, self.state = oracle, oracle.state
+        self.incumbent, self.monitor = incumbent, monitor
         self._escapes, self._polished, self._saddles = 0, 0, 0
         self._before: Iterate | None = None  # a near-KKT point that was left as a saddle
 
@@ -56,11 +52,8 @@ class SQPSubproblems:
             bent = state.steps > steps and (state.curvature > 0 or state.concavity > 0)
             return bent or oracle.stalled or self._settled()
 
-        lcg(
-            oracle,
-            Incumbent(self.incumbent.constraint_rows, 1e-3 * state.tol),
-            Until(self.monitor, done),
-        )
+        inner = Incumbent(self.incumbent.constraint_rows, 1e-3 * state.tol)
+        lcg(oracle, inner, Until(self.monitor, done))
         return self._iterate()
 
     def _settled(self) -> bool:
