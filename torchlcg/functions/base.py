@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..utils.arrays import as_tensor, require_finite
 from ..utils.ranks import ALONE, Ranks
-from .checks import as_scalar, reads_values
+from .checks import as_scalar, check_matrix, reads_values
 from .constraint import Constraint
 from .term import Change, Term
 
@@ -31,6 +31,8 @@ class Function:
     ) -> None:
         if outputs is not None and isinstance(constant, Tensor) and constant.ndim == 0:
             constant = constant.expand(outputs)
+        if linear is not None and linear.is_sparse:
+            linear = linear.coalesce()
         self.linear, self.terms, self.constant, self.outputs = linear, terms, constant, outputs
         self.matrices = [term.matrix for _, term in terms] + ([] if linear is None else [linear])
         self.size = self.matrices[0].shape[-1]
@@ -73,7 +75,7 @@ class Function:
     def check(self) -> None:
         """Raise if a value in the data is wrong."""
         if self.linear is not None:
-            require_finite(self.linear, "q" if self.terms else "c")
+            check_matrix(self.linear, "q" if self.terms else "c")
         if isinstance(self.constant, Tensor):
             require_finite(self.constant, "the constant")
         for factor, term in self.terms:
@@ -120,7 +122,8 @@ class Function:
             raise ValueError(f"cannot add functions on {self.device} and {other.device}")
         linear = self.linear if other.linear is None else other.linear
         if self.linear is not None and other.linear is not None:
-            linear = self.linear + other.linear
+            dense_first = sorted([self.linear, other.linear], key=lambda own: own.is_sparse)
+            linear = dense_first[0] + dense_first[1]  # torch adds them only in this order
         constant = self.constant + other.constant
         return Function(linear, self.terms + other.terms, constant, self.outputs)
 
