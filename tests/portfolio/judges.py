@@ -10,6 +10,9 @@ import pytest
 from torchlcg import InfeasibleError
 from torchlcg.portfolio import optimize
 
+COUNTING = {"max_assets", "min_assets", "min_weight"}
+_REFUSALS = None, "no portfolio|no mean return|unbounded|is above|must|at least|at most"
+
 
 def market(periods, assets, seed=0):
     rng = np.random.default_rng(seed)
@@ -26,74 +29,136 @@ def tail_mean(losses, tail=0.1, chances=None):
 
 
 def optimum(returns, benchmark=None, **asked):
-    """The least objective by HiGHS, or Clarabel under a tracking-error cap; inf if none."""
+    """The least objective by HiGHS, or Clarabel where there are squares; inf if there is none.
+
+    A ratio is made convex by Charnes and Cooper's change of variables, so takes no counts.
+    """
     periods, assets = returns.shape
     chances = np.asarray(asked.get("scenario_weights", np.ones(periods)), dtype=float)
     chances = chances / chances.sum()
-    x, var = cp.Variable(assets, nonneg=True), cp.Variable()
-    losses = 100 * ((0 if benchmark is None else benchmark) - returns @ x)
-    risk = var + chances @ cp.pos(losses - var) / asked.get("tail", 0.1)
-    mean = 100 * chances @ returns @ x
-    limits = [cp.sum(x) == 1, x <= asked.get("max_weight", 1)]
-    if asked.keys() & {"max_assets", "min_assets", "min_weight"}:
-        held = cp.Variable(assets, boolean=True)
-        limits += [x <= held, x >= cp.multiply(asked.get("min_weight", 0), held)]
-        limits += [cp.sum(held) <= asked.get("max_assets", assets)]
-        limits += [cp.sum(held) >= asked.get("min_assets", 0)]
-    for members, lower, upper in _ranges(asked):
-        limits += [cp.sum(x[members]) >= lower, cp.sum(x[members]) <= upper]
+    is_ratio, is_variance = asked.get("objective") == "ratio", asked.get("risk") == "variance"
+    x, var, one = cp.Variable(assets), cp.Variable(), cp.Variable(nonneg=True) if is_ratio else 1
+    index = np.zeros(periods) if benchmark is None else benchmark
+    losses = 100 * (asked.get("relative", True) * index * one - returns @ x)
+    traded = cp.abs(x - asked.get("current", np.zeros(assets)) * one)
+    cost = 100 * cp.sum(cp.multiply(asked["costs"], traded)) if "costs" in asked else 0
+    cvar = var + chances @ cp.pos(losses - var) / asked.get("tail", 0.1) + cost
+    scaled = cp.multiply((chances / (1 - chances @ chances or 1)) ** 0.5, losses - chances @ losses)
+    mean = 100 * asked.get("expected_returns", chances @ returns) @ x - cost
+    budget, short = asked.get("budget", 1), asked.get("max_short", 0)
+    limits = [cp.sum(x) == budget * one]
+    if short < math.inf:
+        limits += [cp.sum(cp.neg(x)) <= short * one if short else x >= 0]
+    if "max_weight" in asked:
+        limits += [cp.abs(x) <= asked["max_weight"] * one]
+    if asked.keys() & COUNTING:
+        long, sold = cp.Variable(assets, boolean=True), cp.Variable(assets, boolean=True)
+        floor, far = asked.get("min_weight", 0), min(abs(budget) + short, 10)
+        limits += [x <= far * long - cp.multiply(floor, sold), long + sold <= 1]
+        limits += [x >= cp.multiply(floor, long) - far * sold] + [sold == 0] * (not short)
+        limits += [cp.sum(long + sold) <= asked.get("max_assets", assets)]
+        limits += [cp.sum(long + sold) >= asked.get("min_assets", 0)]
+    for loadings, lower, upper in _ranges(asked, assets):
+        limits += [loadings @ x >= lower * one] if lower is not None else []
+        limits += [loadings @ x <= upper * one] if upper is not None else []
     if "min_return" in asked:
-        limits += [mean >= 100 * asked["min_return"]]
+        limits += [mean >= 100 * asked["min_return"] * one]
     if "max_cvar" in asked:
-        limits += [risk <= 100 * asked["max_cvar"]]
+        limits += [cvar <= 100 * asked["max_cvar"] * one]
     if "max_turnover" in asked:
-        limits += [cp.norm1(x - asked["current"]) <= asked["max_turnover"]]
-    solver = {"solver": "HIGHS", "mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
+        limits += [cp.sum(traded) <= asked["max_turnover"] * one]
     if "max_tracking_error" in asked:
-        limits += [cp.norm(cp.multiply(chances**0.5, losses)) <= 100 * asked["max_tracking_error"]]
+        errors = cp.multiply(100 * chances**0.5, index * one - returns @ x)
+        limits += [cp.norm(errors) <= 100 * asked["max_tracking_error"] * one]
+    solver = {"solver": "HIGHS", "mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
+    if is_variance or "max_tracking_error" in asked:
         solver = {"solver": "CLARABEL"}
-    problem = cp.Problem(cp.Minimize(-mean if "max_cvar" in asked else risk), limits)
+    if is_ratio:
+        limits += [mean - 100 * asked.get("risk_free", 0) * one >= 0.1]
+        least = cp.Problem(cp.Minimize(cp.norm(scaled) if is_variance else cvar), limits)
+        return math.inf if least.solve(**solver) == math.inf else -0.1 / max(least.value, 1e-30)
+    if is_variance:
+        return cp.Problem(cp.Minimize(cp.sum_squares(scaled)), limits).solve(**solver) / 1e4
+    problem = cp.Problem(cp.Minimize(-mean if "max_cvar" in asked else cvar), limits)
     return problem.solve(**solver) / 100
 
 
 def exhaustive(returns, benchmark, count, **asked):
-    sets = itertools.combinations(range(returns.shape[1]), count)
-    return min(optimum(returns[:, list(held)], benchmark, **asked) for held in sets)
+    """The best over every set of `count` assets."""
+    sets = itertools.combinations(range(returns.shape[1]), returns.shape[1] - count)
+    left_out = (dict.fromkeys(others, (0, 0)) for others in sets)
+    return min(optimum(returns, benchmark, asset_limits=own, **asked) for own in left_out)
 
 
 def assert_within_limits(portfolio, returns, benchmark=None, **asked):
     """Limits on single weights and on counts hold exactly, and the others to the tolerance."""
     x = np.asarray(portfolio.weights, dtype=np.float64)
-    chances = asked.get("scenario_weights")
-    losses = (0 if benchmark is None else benchmark) - returns @ x
-    assert abs(x.sum() - 1) < 1e-12 and (x >= 0).all() and (x <= asked.get("max_weight", 1)).all()
-    assert ((x == 0) | (x >= asked.get("min_weight", 0))).all()
-    assert asked.get("min_assets", 1) <= np.count_nonzero(x) <= asked.get("max_assets", len(x))
-    for members, lower, upper in _ranges(asked):
-        slack = 2e-6 * (len(members) > 1)
-        assert lower - slack <= x[members].sum() <= upper + slack
-    mean = np.average(returns @ x, weights=chances)
-    cvar = tail_mean(losses, asked.get("tail", 0.1), chances)
-    step = np.average(losses > asked.get("delta", 0), weights=chances)
-    assert mean >= asked.get("min_return", -1) - 1e-8 and cvar <= asked.get("max_cvar", 1) + 1e-7
-    if "max_turnover" in asked:
-        assert abs(x - asked["current"]).sum() <= asked["max_turnover"] + 1e-5
-    spread = np.average(losses**2, weights=chances) ** 0.5
+    chances, short = asked.get("scenario_weights"), asked.get("max_short", 0)
+    traded = abs(x - asked.get("current", 0))
+    cost = np.sum(asked.get("costs", 0) * traded)
+    index = 0 if benchmark is None else benchmark
+    losses = asked.get("relative", True) * index - returns @ x + cost
+    assert abs(x.sum() - asked.get("budget", 1)) < 1e-11 and -x[x < 0].sum() <= short * (1 + 1e-5)
+    assert (abs(x) <= asked.get("max_weight", math.inf)).all()
+    assert ((x == 0) | (abs(x) >= asked.get("min_weight", 0))).all()
+    assert asked.get("min_assets", 0) <= np.count_nonzero(x) <= asked.get("max_assets", len(x))
+    for loadings, lower, upper in _ranges(asked, len(x)):
+        slack = 5e-6 * (np.count_nonzero(loadings) > 1)
+        assert lower is None or loadings @ x >= lower - slack
+        assert upper is None or loadings @ x <= upper + slack
+    mean = asked.get("expected_returns", np.average(returns, 0, chances)) @ x - cost
+    risks = {
+        "cvar": tail_mean(losses, asked.get("tail", 0.1), chances),
+        "step": np.average(losses > asked.get("delta", 0), weights=chances),
+        "variance": np.cov(losses, aweights=chances) if len(losses) > 1 else None,
+    }
+    assert mean >= asked.get("min_return", -1) - 1e-8
+    assert risks["cvar"] <= asked.get("max_cvar", math.inf) + 1e-7
+    assert traded.sum() <= asked.get("max_turnover", math.inf) + 1e-5
+    spread = np.average((index - returns @ x) ** 2, weights=chances) ** 0.5
     assert spread <= asked.get("max_tracking_error", math.inf) + 1e-7
     assert abs(portfolio.mean_return - mean) < 1e-12
-    assert abs(portfolio.risk - (step if asked.get("risk") == "step" else cvar)) < 1e-10
+    assert abs(portfolio.risk - risks[asked.get("risk", "cvar")]) < 1e-10
 
 
-def assert_same_optimum(returns, index, **asked):
-    best = optimum(returns, index, **asked)
-    if best == np.inf:
-        with pytest.raises(InfeasibleError):
+def assert_same_optimum(returns, index, best=None, **asked):
+    best = optimum(returns, index, **asked) if best is None else best
+    is_ratio = asked.get("objective") == "ratio"
+    if best == np.inf or best < -1e3:
+        with pytest.raises(ValueError if is_ratio else InfeasibleError, match=_REFUSALS[is_ratio]):
             optimize(returns, index, **asked)
         return
     found = optimize(returns, index, **asked)
     assert_within_limits(found, returns, index, **asked)
     assert found.status == "optimal" and not found.broken_limits
-    assert found.objective == pytest.approx(best, abs=1e-7) and found.lower_bound <= best + 1e-9
+    unit = 0.01 if asked.get("risk") == "variance" else 1
+    slack = 2e-5 * abs(best) + 1e-7 if is_ratio else 1e-7 * unit + 2e-6 * abs(best)
+    assert found.objective == pytest.approx(best, abs=slack)
+    assert best - 10 * slack <= found.lower_bound <= best + slack / 10
+
+
+def random_model(rng, returns):
+    """A risk and an objective, with some of shorts, costs, views and exposures."""
+    assets = returns.shape[1]
+    current = rng.dirichlet(np.full(assets, 0.5))
+    choices = [
+        {"risk": "variance"},
+        {"objective": "ratio", "risk_free": float(rng.choice([0, 0.0005]))},
+        {"max_short": rng.uniform(0.05, 0.5)},
+        {"max_short": math.inf, "max_weight": rng.uniform(0.3, 0.8)},
+        {"max_short": 1, "budget": 0, "min_return": 0.001},
+        {"budget": rng.uniform(0.5, 1.5)},
+        {"relative": False},
+        {"expected_returns": rng.normal(0.002, 0.002, assets)},
+        {"costs": 0.001, "current": current},
+        {"costs": rng.uniform(0, 0.003, assets), "current": 1.2 * current - 0.2 / assets},
+        {"exposures": {"value": (rng.normal(size=assets), -0.1, 0.1)}},
+        {"exposures": {"size": (rng.normal(size=assets), 0, 0)}},
+    ]
+    asked = {}
+    for at in rng.permutation(len(choices))[: rng.integers(2, 6)]:
+        asked.update(choices[at])
+    return asked
 
 
 def random_limits(rng, returns, counting):
@@ -127,7 +192,8 @@ def random_limits(rng, returns, counting):
     return asked
 
 
-def _ranges(asked):
+def _ranges(asked, assets):
     singles = [([asset], *pair) for asset, pair in asked.get("asset_limits", {}).items()]
     for members, lower, upper in [*singles, *asked.get("group_limits", {}).values()]:
-        yield list(members), lower or 0, 1 if upper is None else upper
+        yield np.isin(np.arange(assets), list(members)).astype(float), lower, upper
+    yield from asked.get("exposures", {}).values()

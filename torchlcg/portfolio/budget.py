@@ -1,4 +1,4 @@
-"""The domain of long-only weights."""
+"""The domain of a portfolio."""
 
 import torch
 from torch import Tensor
@@ -9,11 +9,11 @@ from ..domains.builtin import BuiltIn
 
 
 class Budget(BuiltIn):
-    """Weights in `[lower, upper]` that sum to 1. The bounds are float64, checked and on device."""
+    """Entries in `[lower, upper]` that sum to `total`. The bounds are checked float64."""
 
-    def __init__(self, lower: Tensor, upper: Tensor) -> None:
-        self.lower, self.upper = lower, upper
-        self._left = max(0.0, 1 - lower.sum().item())
+    def __init__(self, lower: Tensor, upper: Tensor, total: float = 1.0) -> None:
+        self.lower, self.upper, self.total = lower, upper, total
+        self._left = max(0.0, total - lower.sum().item())
 
     def _shape(self) -> tuple[int, ...]:
         return tuple(self.lower.shape)
@@ -31,4 +31,4 @@ class Budget(BuiltIn):
     def _coordinates(self, size: int, device: torch.device) -> Coordinates:
         ones = torch.ones_like(self.lower)
         columns = torch.arange(size, device=device)
-        return Coordinates(columns, ones, self.lower, self.upper, ones.bool(), 1.0)
+        return Coordinates(columns, ones, self.lower, self.upper, ones.bool(), self.total)

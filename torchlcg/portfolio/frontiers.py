@@ -37,6 +37,7 @@ def frontier(
         points = as_count(points, "points", 2)
     ranks.require_same(points, "points")
     scenarios = Scenarios(returns, benchmark, options.pop("scenario_weights", None), ranks)
+    options["objective"] = "risk"
     callback: Any = options.get("callback")
     stopped = False
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..functions.cvar import check_tail
 from ..utils.arrays import ArrayLike, as_number
 from .assets import PerAsset
 from .scenarios import Returns, Scenarios
+from .slips import read_tail
 
 
 def cvar(
@@ -34,9 +34,8 @@ def cvar(
     Raises:
         ValueError: If a shape or a value is wrong.
     """
-    check_tail(tail := as_number(tail, "tail"))
     scenarios = Scenarios(returns, benchmark, scenario_weights)
-    return scenarios.cvar(_vector(weights, scenarios), tail)
+    return scenarios.cvar(_vector(weights, scenarios), read_tail(tail))
 
 
 def step_risk(

@@ -1,16 +1,17 @@
 """What `optimize` returns."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ..functions import Function
 from ..result import Record, Result
 from ..status import Status
 from ..utils.arrays import on_host
-from .holding_limits import HoldingLimits
+from .reading.notes import listing
 from .request import COUNTING_LIMITS, Request
 
 _MOST_SHOWN = 12
@@ -22,17 +23,20 @@ class Portfolio:
 
     Attributes:
         weights: A tensor; for a pandas frame of returns, a Series over its columns.
-        holdings: The weights above 0, largest first, by name or position.
+        holdings: The weights that are not 0, largest in size first, by name or position.
         status: How the run ended.
         message: The cause and the remedy.
-        risk: The CVaR or the step risk.
-        mean_return: A period, not net of the benchmark.
-        objective: What was minimised: the risk, or under `max_cvar` minus the mean return.
+        risk: The CVaR, the variance or the step risk, after costs.
+        mean_return: A period, after costs and not net of the benchmark.
+        objective: What was minimised: the risk, minus the ratio, or minus the mean return.
         lower_bound: On the objective of any portfolio within the limits.
         broken_limits: Empty, unless the run was cut short or is `unmet`.
         iterations: The solver's rounds.
         seconds: The time taken.
         history: The best objective and bound after each round.
+        ratio: The mean return above `risk_free`, over the CVaR or the standard deviation.
+        trades: What to buy, or if negative to sell, to get here from `current`; largest first.
+        cost: Of those trades.
     """
 
     weights: Any
@@ -48,6 +52,18 @@ class Portfolio:
     seconds: float
     history: list[Record]
     _result: Result  # for warm starts
+    ratio: float = math.nan
+    trades: dict[Any, float] = field(default_factory=dict)
+    cost: float = 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release had no `trades`."""
+        vars(self).update({"trades": {}, **state})
+
+    @property
+    def turnover(self) -> float:
+        """The purchases plus the sales."""
+        return sum(map(abs, self.trades.values()))
 
     @property
     def gap(self) -> float:
@@ -56,39 +72,39 @@ class Portfolio:
     def __repr__(self) -> str:
         shown = [f"{name} {weight:.1%}" for name, weight in self.holdings.items()]
         shown[_MOST_SHOWN:] = ["..."] * (len(shown) > _MOST_SHOWN)
+        ratio = "" if math.isnan(self.ratio) else f"  ratio        {self.ratio:.6g}\n"
         return (
             f"Portfolio: {self.status}. {self.message}\n"
             f"  risk         {self.risk:.6g}\n"
-            f"  mean return  {self.mean_return:.6g}\n"
+            f"  mean return  {self.mean_return:.6g}\n{ratio}"
             f"  objective    {self.objective:.6g}, proven at least {self.lower_bound:.6g}\n"
             f"  {len(self.holdings)} held: {', '.join(shown)}"
         )
 
 
 def make_portfolio(request: Request, result: Result, seconds: float) -> Portfolio:
-    scenarios, weights = request.scenarios, result.x
-    rounded = weights.dtype != torch.float64
-    if rounded:
-        weights = _inside(weights, request.holdings)
-    exact, risk = weights.double(), result.objective
-    mean_return = (scenarios.means @ exact).item()
-    if request.risk == "step":
-        risk = scenarios.step_risk(exact[None], request.delta).item()
-    elif rounded or request.maximises_return:
-        risk = scenarios.cvar(exact, request.tail)
-    objective = -mean_return if request.maximises_return else risk
-    values = on_host(weights)
+    model, scenarios = request.model, request.model.scenarios
+    values = model.rounded(on_host(result.x))
+    mean_return, risk = request.mean_of(values), request.risk_of(values)
+    divisor = request.divisor(risk)
+    ratio = (mean_return - request.risk_free) / divisor if divisor > 0 else math.nan
+    objective = {"risk": risk, "return": -mean_return, "ratio": -ratio}[request.goal]
     broken = _broken_limits(request, result)
-    order = np.argsort(-values, kind="stable")[: np.count_nonzero(values)]
+    order = np.argsort(-abs(values), kind="stable")[: np.count_nonzero(values)]
+    weights: Any = model.tensor(values.copy()).to(scenarios.returns.dtype)
+    trades = model.trading.trades(on_host(weights), torch.finfo(weights.dtype).eps)
     if scenarios.frame is not None:
         import pandas
 
-        weights = pandas.Series(weights.numpy().copy(), scenarios.frame.columns, name="weight")
+        weights = pandas.Series(weights.numpy(), scenarios.frame.columns, name="weight")
+    message = result.message + (f" These weights break {', '.join(broken)}." if broken else "")
+    if departed := model.trading.departed:
+        message += f" Sold, since they are not in returns: {listing(departed)}."
     return Portfolio(
         weights=weights,
         holdings={scenarios.assets.names[at]: values.item(at) for at in order.tolist()},
         status=result.status,
-        message=result.message + (f" These weights break {', '.join(broken)}." if broken else ""),
+        message=message,
         risk=risk,
         mean_return=mean_return,
         objective=objective,
@@ -98,28 +114,23 @@ def make_portfolio(request: Request, result: Result, seconds: float) -> Portfoli
         seconds=seconds,
         history=result.history,
         _result=result,
+        ratio=math.nan if request.risk == "step" else ratio,
+        trades=trades,
+        cost=float(model.trading.cost(values)),
     )
 
 
 def _broken_limits(request: Request, result: Result) -> list[str]:
     if result.status in (Status.OPTIMAL, Status.FEASIBLE):
         return []
-    broken = []
-    values: Any = result.constraints
-    for name, limit in request.constraints.items():
-        value, slack = values[name], result.tolerances[name]
+    broken, ranks = [], request.model.scenarios.ranks
+    point = request.model.point(on_host(result.x))
+    for name, limit, *_ in request.limits:
+        assert isinstance(limit.fn, Function)
+        value, slack = ranks.sum(limit.fn.share(point, ranks)).item(), result.tolerances[name]
         over = limit.upper is not None and value > limit.upper + slack
         if over or (limit.lower is not None and value < limit.lower - slack):
             broken.append(name)
     if result.status == Status.UNMET and not broken:
         broken.append(COUNTING_LIMITS)
     return broken
-
-
-def _inside(weights: Tensor, limits: HoldingLimits) -> Tensor:
-    """Rounding to float32 can carry a weight just past its limit; step it back."""
-    values = weights.cpu().numpy().copy()
-    over, under = values > limits.upper, (values > 0) & (values < limits.floor)
-    np.nextafter(values, np.float32(0), out=values, where=over)
-    np.nextafter(values, np.float32(2), out=values, where=under)
-    return torch.from_numpy(values).to(weights.device)

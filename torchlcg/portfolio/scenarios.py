@@ -1,6 +1,7 @@
 """A checked matrix of returns, and the figures of a portfolio on it."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,8 +14,10 @@ from ..utils.arrays import ArrayLike, as_tensor, require_finite
 from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
 from .reading import Market
+from .slips import warn_of_prices
 
 Returns = ArrayLike | Market
+_BLOCK_ROWS = 4096  # factorised at a time, so that no second copy of the returns is made
 
 
 class Scenarios:
@@ -44,6 +47,7 @@ class Scenarios:
                 raise ValueError("scenario_weights are all zero")
             self.chances = self.chances / total
         self.means = ranks.sum(sums) / total
+        warn_of_prices(self.returns, self.assets)
 
     def _read(self, returns: Any, benchmark: Any, weights: Any) -> None:
         self.frame = returns if hasattr(returns, "iloc") and returns.ndim == 2 else None
@@ -113,7 +117,37 @@ class Scenarios:
             return self.ranks.sum(values.sum(-1, dtype=torch.float64)) / self.count
         return self.ranks.sum(values.double() @ self.chances)
 
-    def step_risk(self, weights: Tensor, delta: float) -> Tensor:
+    @cached_property
+    def variance_factor(self) -> float:
+        """Makes a mean square about the mean unbiased: `n / (n - 1)` for equal chances."""
+        squares = 1 / self.count if self.chances is None else self.mean(self.chances).item()
+        if squares > 1 - 1e-12:
+            raise ValueError("a variance needs at least two periods")
+        return 1 / (1 - squares)
+
+    def variance(self, weights: Tensor) -> float:
+        losses = self.losses(weights[None])[0]
+        return self.variance_factor * self.mean((losses - self.mean(losses)).square()).item()
+
+    @cached_property
+    def deviations(self) -> tuple[Tensor, Tensor]:
+        """A and b such that the variance is the mean of `(A @ weights - b) ** 2` over all ranks.
+
+        A QR factorisation leaves each rank about as many rows as there are assets, at most.
+        """
+        index = self.losses(self.means.new_zeros(1, self.assets.count))[0]
+        chances = torch.full_like(index, 1 / self.count) if self.chances is None else self.chances
+        centre = torch.cat([self.means, self.mean(index)[None]])
+        root = centre.new_empty(0, len(centre))
+        step = max(_BLOCK_ROWS, 4 * len(centre))
+        for rows in (slice(first, first + step) for first in range(0, len(index), step)):
+            block = torch.cat([self.returns[rows].double(), index[rows, None]], 1) - centre
+            root = torch.cat([root, block * chances[rows, None].sqrt()])
+            root = torch.linalg.qr(root, mode="r").R if len(root) > len(centre) else root
+        root = root * math.sqrt(self.variance_factor * self.ranks.total(len(root)))
+        return root[:, :-1].contiguous(), root[:, -1].contiguous()
+
+    def step_risk(self, weights: Tensor, delta: Tensor | float) -> Tensor:
         return self.mean(self.losses(weights) > delta)
 
     def cvar(self, weights: Tensor, tail: float) -> float:

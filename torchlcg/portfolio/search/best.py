@@ -14,7 +14,8 @@ class BestPortfolio:
     """Keeps `incumbent`, which callbacks and the answer are read from, at the best point."""
 
     def __init__(self, subproblems: Subproblems, incumbent: Incumbent, fits: Sequence[Fit]) -> None:
-        self.subproblems, self.incumbent, self.request = subproblems, incumbent, subproblems.request
+        self.subproblems, self.incumbent, self.model = subproblems, incumbent, subproblems.model
+        self.is_step = subproblems.program.minimises_step_risk
         self._contenders: list[Fit] = []  # loosely solved, and perhaps better than the best
         self._keep(fits[0], self.objectives(fits[:1])[0])
         self.merit = np.inf, np.inf  # the violation, then the true objective
@@ -36,7 +37,7 @@ class BestPortfolio:
 
     def offer(self, fits: Sequence[Fit]) -> None:
         fits = self._contenders + self._consider(fits)
-        cutoff = -np.inf if self.request.risk == "step" and self.feasible else self.cutoff
+        cutoff = -np.inf if self.is_step and self.feasible else self.cutoff
         hopeful = [fit for fit in fits if not fit.violation and fit.bound < cutoff]
         self._contenders = sorted(hopeful, key=lambda fit: fit.values[0])[:_CONTENDERS]
         if not self.feasible:
@@ -46,22 +47,20 @@ class BestPortfolio:
         """Solve the contenders to the full tolerance, which a search's own solves fall short of."""
         contenders, self._contenders = self._contenders, []
         if contenders and not self.subproblems.monitor.stop:
-            held = np.stack([fit.weights > 0 for fit in contenders])
-            self._consider(
-                self.subproblems.solve_supports(held, contenders, self.incumbent.tol / 2)
-            )
+            held = np.stack([fit.sizes > 0 for fit in contenders])
+            tol = self.incumbent.tol / 2
+            self._consider(self.subproblems.solve_supports(held, contenders, tol))
 
     def objectives(self, fits: Sequence[Fit]) -> list[float]:
         """What the user asked to minimise, which under step risk is not what was fitted."""
-        if self.request.risk != "step":
+        if not self.is_step:
             return [fit.values.item(0) for fit in fits]
-        weights = self.request.tensor(np.stack([fit.weights for fit in fits]))
-        rounded = weights.to(self.request.scenarios.returns.dtype).double()
-        return self.request.scenarios.step_risk(rounded, self.request.delta).tolist()
+        weights = self.model.holdings.weights(np.stack([fit.sizes for fit in fits]))
+        return self.model.step_risk(self.model.rounded(weights)).tolist()
 
     def _consider(self, fits: Sequence[Fit]) -> list[Fit]:
         """Returns those that are within the counting limits."""
-        met = self.subproblems.limits.met_by(np.stack([fit.weights for fit in fits]))
+        met = self.subproblems.limits.met_by(np.stack([fit.sizes for fit in fits]))
         fits = [fit for fit, own in zip(fits, met, strict=True) if own]
         if fits:
             rows = np.stack([fit.values / fit.changes for fit in fits])
@@ -74,5 +73,5 @@ class BestPortfolio:
         return fits
 
     def _keep(self, fit: Fit, objective: float) -> None:
-        self.fit, point = fit, self.request.tensor(fit.weights[None].copy())
+        self.fit, point = fit, self.model.point(self.model.holdings.weights(fit.sizes[None].copy()))
         self.incumbent.replace(point, np.append(objective, fit.values[1:])[None], fit.changes[None])

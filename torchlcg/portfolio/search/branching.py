@@ -12,7 +12,7 @@ from .fits import LOOSE, Fit
 
 
 class _Node(NamedTuple):
-    taken: Array  # flags of the assets that count as held
+    taken: Array  # flags of the positions that count as held
     allowed: Array  # flags of those that may be
     start: Fit
     bound: float
@@ -25,7 +25,8 @@ class BranchAndBound:
         self.best, self.subproblems = best, best.subproblems
         self.limits = self.subproblems.limits
         self.open = [_Node(self.limits.lower > 0, self.limits.upper > 0, relaxed, relaxed.bound)]
-        self._batch = self.subproblems.batch_size(4 * int(np.count_nonzero(relaxed.weights)), 128)
+        self._batch = self.subproblems.batch_size(4 * int(np.count_nonzero(relaxed.sizes)), 128)
+        self._sums = self.limits.sums()
         self._closed = np.inf  # the least bound of the nodes that are done with
 
     @property
@@ -40,13 +41,13 @@ class BranchAndBound:
         leaves = []
         for node, fit in zip(nodes, fits, strict=True):
             if not self._closes(max(node.bound, fit.bound)):
-                leaves += [(node, fit)] if self.limits.met_by(fit.weights) else []
+                leaves += [(node, fit)] if self.limits.met_by(fit.sizes) else []
                 self.open += self._children(node, fit)
         nodes = [node for node, _ in leaves]
         fits = self._fit(nodes, [fit for _, fit in leaves], self.best.incumbent.tol / 2)
         for node, fit in zip(nodes, fits, strict=True):
             bound = max(node.bound, fit.bound)
-            if self.limits.met_by(fit.weights):
+            if self.limits.met_by(fit.sizes):
                 self._closed = min(self._closed, bound)
             elif not self._closes(bound):
                 self.open += self._children(node, fit)
@@ -70,15 +71,15 @@ class BranchAndBound:
 
         That goes on while the fit stays the best of what is left, so no node is solved twice.
         """
-        limits, weights, taken = self.limits, fit.weights, node.taken.copy()
-        if limits.met_by(weights):
+        limits, sizes, taken = self.limits, fit.sizes, node.taken.copy()
+        if limits.met_by(sizes):
             return
         bound, undecided = max(node.bound, fit.bound), node.allowed & ~taken
-        held = np.count_nonzero(weights)
-        light = (weights > 0) & (weights < limits.floor)
+        held = np.count_nonzero(sizes)
+        light = (sizes > 0) & (sizes < limits.floor)
         if held <= limits.most:
-            undecided &= light if light.any() else weights == 0
-        order = np.lexsort((fit.prices, -weights))
+            undecided &= light if light.any() else sizes == 0
+        order = np.lexsort((fit.prices, -sizes))
         for asset in order[undecided[order]].tolist():
             if taken.sum() == limits.most - 1:
                 rest = node._replace(taken=taken, start=fit, bound=bound)
@@ -88,29 +89,31 @@ class BranchAndBound:
             allowed[asset] = False
             yield from self._tightened(_Node(taken.copy(), allowed, fit, bound))
             taken[asset] = True
-            if weights[asset] < limits.floor[asset]:
+            if sizes[asset] < limits.floor[asset]:
                 break
         yield from self._tightened(_Node(taken, node.allowed, fit, bound))
 
     def _leaves(self, node: _Node, undecided: Array) -> Iterator[_Node]:
         """Each way to fill the last place, or not. That costs less than the wide fits between."""
-        if node.taken.any():
-            yield from self._tightened(node._replace(allowed=node.taken))
+        yield from self._tightened(node._replace(allowed=node.taken))
         for asset in np.flatnonzero(undecided).tolist():
             taken = node.taken.copy()
             taken[asset] = True
             yield from self._tightened(node._replace(taken=taken))
 
     def _tightened(self, node: _Node) -> Iterator[_Node]:
-        """The node with what the counts imply, unless its weights cannot sum to 1."""
+        """The node with what the counts imply, unless its weights cannot sum to the budget."""
         limits, taken, allowed = self.limits, node.taken, node.allowed
+        allowed = allowed & ~limits.opposite(taken)
         if np.count_nonzero(allowed) == limits.fewest:
-            taken = allowed
-        reach, places = limits.upper @ taken, limits.most - np.count_nonzero(taken)
-        if not places:
+            taken = taken | allowed
+        if not (places := limits.most - np.count_nonzero(taken)):
             allowed = taken
-        elif reach < 1:
-            reach += np.sort(limits.upper[allowed & ~taken])[-places:].sum()
-        enough = np.count_nonzero(allowed) >= limits.fewest
-        if enough and reach >= 1 - SLACK and limits.floor @ taken <= 1 + SLACK:
-            yield node._replace(taken=taken, allowed=allowed)
+        if np.count_nonzero(allowed) < limits.fewest or (taken & limits.opposite(taken)).any():
+            return
+        for least, most, lower, upper in self._sums:
+            for adds, need in ((most, lower), (-least, -upper)):
+                lack = need - SLACK - adds @ taken
+                if lack > 0 and np.sort(adds[allowed & ~taken].clip(min=0))[-places:].sum() < lack:
+                    return
+        yield node._replace(taken=taken, allowed=allowed)

@@ -19,7 +19,7 @@ from ...solvers.report import make_result
 from ...status import Status
 from ...utils.arrays import on_host
 from ...utils.progress_bar import ProgressBar
-from ..request import Request
+from ..request import COUNTING_LIMITS, Program
 from .best import BestPortfolio
 from .branching import BranchAndBound
 from .fits import Fit, Subproblems
@@ -43,13 +43,13 @@ _MESSAGES = {
 }
 
 
-def search(request: Request, seed: int, warm_start: Result | None, **settings: Any) -> Result:
-    """`settings` are `solve`'s `tol`, `time_limit`, `callback` and `progress`."""
-    ranks = request.scenarios.ranks
+def search(program: Program, seed: int, warm_start: Result | None, **settings: Any) -> Result:
+    """As `solve`, whose `tol`, `time_limit`, `callback` and `progress` are the `settings`."""
+    model, ranks = program.model, program.model.scenarios.ranks
     monitor = Monitor(ranks=ranks)
     with ranks.together():
         bar = ProgressBar(settings["progress"])
-        convex = read_request(request.objective, request.constraints, None, request.domain, None)
+        convex = read_request(program.objective, program.constraints, None, model.domain, None)
         problem = probe(convex, None, True, ranks)
         tol = read_tol(settings["tol"], problem.flat_domain.dtype)
         incumbent = Incumbent(problem.constraint_rows, tol)
@@ -59,10 +59,12 @@ def search(request: Request, seed: int, warm_start: Result | None, **settings: A
     ranks.require_same((seed, incumbent.tol, monitor.time_limit), "seed, tol and time_limit")
     bar.enabled &= ranks.is_first
     with bar, torch.no_grad():
-        best, start = _begin(Subproblems(request, problem, monitor), incumbent, warm_start)
+        best, start = _begin(Subproblems(program, problem, monitor), incumbent, warm_start)
         monitor.follow(incumbent)
         monitor.listener = listener
-        _Search(best, np.random.default_rng(seed)).run(start)
+        conflict = _Search(best, np.random.default_rng(seed)).run(start)
+    if conflict:
+        return replace(report(incumbent), status=Status.INFEASIBLE, conflict=conflict)
     monitor.listener = None
     status = Status.STOPPED if monitor.stop == Status.STOPPED else Status.FEASIBLE
     status = Status.OPTIMAL if best.proven else status if best.feasible else Status.UNMET
@@ -74,12 +76,15 @@ def _begin(
     subproblems: Subproblems, incumbent: Incumbent, warm_start: Result | None
 ) -> tuple[BestPortfolio, Fit]:
     """A first portfolio, so that there is an answer whenever time runs out, and a start."""
-    request, limits = subproblems.request, subproblems.limits
-    costs = request.scenarios.ranks.first(subproblems.canonical.scale_estimate.costs()[0])
-    start = subproblems.start_at(on_host(request.domain.lmo(costs)))._replace(prices=on_host(costs))
-    guesses = [] if request.current is None else [subproblems.start_at(request.current)]
+    model, limits = subproblems.model, subproblems.limits
+    costs = on_host(subproblems.ranks.first(subproblems.canonical.scale_estimate.costs()[0]))
+    least, most = model.bounds
+    long_only = model.within(np.clip(0, least, most), most)  # a vertex with shorts is far off
+    start = subproblems.start_at(model.weights(long_only.lmo(model.tensor(costs))))
+    start = start._replace(prices=abs(subproblems.by_position(costs, start.sizes)))
+    guesses = [subproblems.start_at(model.trading.current)] if model.trading.given else []
     if warm_start is not None:
-        start = subproblems.start_at(on_host(warm_start.x))
+        start = subproblems.start_at(model.weights(warm_start.x))
     boxes = [(limits.lower, limits.upper, start)] + [
         (held * limits.floor, held * limits.upper, guess)
         for guess in [*guesses, start]
@@ -93,36 +98,42 @@ def _begin(
 class _Search:
     def __init__(self, best: BestPortfolio, rng: np.random.Generator) -> None:
         self.best, self.subproblems, self.rng = best, best.subproblems, rng
-        self.request, self.limits = self.subproblems.request, self.subproblems.limits
+        self.model, self.limits = self.subproblems.model, self.subproblems.limits
         self.incumbent, self.monitor = best.incumbent, self.subproblems.monitor
         self.effort = 1 if self.monitor.time_limit == math.inf else _PERSISTENCE
-        self.is_step = self.request.risk == "step"
+        self.is_step = best.is_step
 
-    def run(self, start: Fit) -> None:
+    def run(self, start: Fit) -> tuple[str, ...]:
+        """Returns the limits that are proven to conflict, if any."""
         limits, best = self.limits, self.best
         tol = self.incumbent.tol / 2
         (relaxed,) = self.subproblems.solve(limits.lower[None], limits.upper[None], [start], tol)
         if relaxed.bound == math.inf:
             rows = self.subproblems.problem.constraint_rows
             sources = dict.fromkeys(rows.source[relaxed.duals > 0].tolist())
-            raise self.request.conflict([rows.keys[source - 1] for source in sources])
-        self.incumbent.bound[0] = step_risk_bound(self.request) if self.is_step else relaxed.bound
+            return tuple(rows.keys[source - 1] for source in sources)
+        self.incumbent.bound[0] = step_risk_bound(self.model) if self.is_step else relaxed.bound
         best.offer([relaxed])
-        if not limits.met_by(relaxed.weights) and not best.proven:
-            self._meet_counts(relaxed)
+        if not limits.met_by(relaxed.sizes) and not best.proven:
+            bound = self._meet_counts(relaxed)
+            if bound == math.inf and not best.feasible:
+                return *self.subproblems.program.constraints, COUNTING_LIMITS
+            if not self.is_step:
+                self.incumbent.bound[0] = max(relaxed.bound, bound)
         if self.is_step and best.feasible:
             StepSearch(best, self.rng, self.effort).run(relaxed)
+        return ()
 
-    def _meet_counts(self, relaxed: Fit) -> None:
-        """Tabu search and branch and bound take turns."""
+    def _meet_counts(self, relaxed: Fit) -> float:
+        """Tabu search and branch and bound take turns. Returns the bound that the tree proved."""
         subproblems, best = self.subproblems, self.best
         tabu, tree = TabuSearch(best, relaxed, self.rng), BranchAndBound(best, relaxed)
-        periods = max(self.request.scenarios.count, 200)
+        periods = max(self.model.scenarios.count, 200)
         provable = self._count_sets() * periods <= self.effort * _PROVABLE
-        near = int(np.count_nonzero(relaxed.weights)) <= 2 * self.limits.most
+        near = int(np.count_nonzero(relaxed.sizes)) <= 2 * self.limits.most
         share = 0.1 if self.is_step else self.effort  # for step risk this only finds starts
         searched = branched = 0.0
-        while not (self.monitor.stop or best.proven):
+        while tree.open and not (self.monitor.stop or best.proven):
             eager = share if best.feasible else self.effort
             searching = tabu.idle < eager * _PATIENCE and searched < eager * _TABU_WORK
             if not best.feasible or (provable and not self.is_step):
@@ -132,11 +143,9 @@ class _Search:
                 branching &= branched < self.effort * _TRIAL_PROOF_WORK
             before = subproblems.work
             tree_is_due = not searching or (tabu.idle >= 3 and branched < _TREE_SHARE * searched)
-            if branching and tree_is_due and tree.open:
+            if branching and tree_is_due:
                 tree.step()
                 branched += subproblems.work - before + 1
-                if not tree.open:
-                    self._conclude(tree)
             elif searching:
                 tabu.step()
                 searched += subproblems.work - before + 1
@@ -145,12 +154,7 @@ class _Search:
             else:
                 break
         best.polish()
-
-    def _conclude(self, tree: BranchAndBound) -> None:
-        if tree.bound == math.inf and not self.best.feasible:
-            raise self.request.conflict(list(self.request.constraints), counting=True)
-        if not self.is_step:
-            self.incumbent.bound[0] = max(self.incumbent.bound[0], tree.bound)
+        return tree.bound
 
     def _count_sets(self) -> int:
         """Of the sets of assets that a proof might have to try, or some count past `_PROVABLE`."""

@@ -18,7 +18,7 @@ from ...solvers.lcg import lcg
 from ...solvers.monitor import Monitor
 from ...solvers.oracle import OracleOutput
 from ...utils.arrays import Array
-from ..request import Request
+from ..request import Program
 
 LOOSE = 1e-3  # a tolerance that is enough to compare sets of assets
 _BATCH_ENTRIES = 2**22  # of the columns that a batch holds: 32 MB
@@ -30,12 +30,12 @@ Cutoff = Callable[[Array], Array | float]
 class Fit(NamedTuple):
     """The best weights found in one box."""
 
-    weights: Array
+    sizes: Array  # of the positions, as in `HoldingLimits`
     values: Array  # of the rows: the objective, then each limit's excess
     changes: Array
     bound: float  # infinite where the box is proven to hold no feasible weights
     duals: Array  # of the rows; the objective's is 1, or 0 in a proof of infeasibility
-    prices: Array  # the dual-weighted gradient
+    prices: Array  # the dual-weighted gradient, by position
     shares: Tensor | None  # of each scenario in the tail
     violation: float  # the largest excess in its row's scale; 0 if within tolerance
 
@@ -48,37 +48,39 @@ Starts = Sequence[Fit]  # one for each box
 
 
 class Subproblems:
-    """All items share the one matrix of returns; an asset is left out by a cap of 0."""
+    """All items share the one matrix of returns; a position is left out by a cap of 0."""
 
-    def __init__(self, request: Request, problem: Problem, monitor: Monitor) -> None:
-        self.request, self.problem, self.monitor = request, problem, monitor
-        self.limits, self.ranks = request.holdings, request.scenarios.ranks
+    def __init__(self, program: Program, problem: Problem, monitor: Monitor) -> None:
+        self.program, self.problem, self.monitor = program, problem, monitor
+        self.model, self.limits = program.model, program.model.holdings
+        self.ranks = self.model.scenarios.ranks
         self.canonical = CanonicalForm(problem.functions, problem.constraint_rows, ranks=self.ranks)
         self.changes = self.canonical.scale_estimate.near(problem.flat_domain.reach)
         self.work = 0.0  # a count of operations, which unlike the clock is the same on every run
 
     def batch_size(self, assets: int, most: int) -> int:
         """How many fits of so many assets to solve in one call, for their memory to stay modest."""
-        return int(
-            np.clip(_BATCH_ENTRIES // (self.request.scenarios.count * (assets + 8)), 2, most)
-        )
+        return int(np.clip(_BATCH_ENTRIES // (self.model.scenarios.count * (assets + 8)), 2, most))
 
     def solve_supports(
         self, held: Array, starts: Starts, tol: float, cutoff: Cutoff | None = None
     ) -> list[Fit]:
-        """Hold the assets that each row of flags marks, and no others."""
+        """Hold the positions that each row of flags marks, and no others."""
         return self.solve(held * self.limits.floor, held * self.limits.upper, starts, tol, cutoff)
 
     def solve(
         self, lower: Array, upper: Array, starts: Starts, tol: float, cutoff: Cutoff | None = None
     ) -> list[Fit]:
-        """Each row of the bounds must have weights that sum to 1."""
-        tensor, canonical = self.request.tensor, self.canonical
+        """Each row of these bounds on the sizes must span the budget."""
+        tensor, canonical = self.model.tensor, self.canonical
         form = self.problem.flat_domain.coordinates
         assert form is not None
-        weights = move_within(np.stack([start.weights for start in starts]), lower, upper)
-        form = replace(form, lower=tensor(lower), upper=tensor(upper))
-        first = self.ranks.first(tensor(weights))
+        limits, split = self.limits, self.model.segments.split
+        box = limits.box(lower, upper)
+        weights = limits.weights(np.stack([start.sizes for start in starts]).clip(lower, upper))
+        weights = move_within(weights, *box, limits.budget)
+        form = replace(form, lower=tensor(split(box[0])), upper=tensor(split(box[1])))
+        first = self.ranks.first(tensor(split(weights)))
         atoms = CoordinateAtoms(canonical.blocks, form, first, len(form.sign))
         oracle = _PricingOracle(
             canonical.table, canonical.constants, atoms, self.changes, self.ranks
@@ -94,7 +96,7 @@ class Subproblems:
 
         points, scales = self.ranks.first(incumbent.point).cpu().numpy(), incumbent.tolerances / tol
         held = max(np.count_nonzero(points), np.count_nonzero(weights)) / len(points)
-        per_round = self.request.scenarios.count * (held + 8 + weights.shape[1] / 32)
+        per_round = self.model.scenarios.count * (held + 8 + weights.shape[1] / 32)
         self.work += oracle.item_rounds * (per_round + held**3 / 4)
         self.work += 3e3 * len(points) + 3e4 * oracle.rounds  # what Python adds
         empty = incumbent.conflict.any(1) & (incumbent.excess > 1)
@@ -102,9 +104,10 @@ class Subproblems:
         duals = np.where(empty[:, None], incumbent.conflict, oracle.last_duals)
         violations = np.where(incumbent.excess > 1, incumbent.excess * tol, 0.0)
         slope = np.where(duals[:, :1] > 0, duals[:, :1], 1.0)
+        sizes = limits.sizes(self.model.segments.join(points).clip(*box))
+        prices = self.by_position(self.ranks.first(oracle.prices).cpu().numpy() / slope, sizes)
         fields = (
-            *(points, incumbent.values, scales, bounds.tolist()),
-            *(duals / slope, self.ranks.first(oracle.prices).cpu().numpy() / slope),
+            *(sizes, incumbent.values, scales, bounds.tolist(), duals / slope, prices),
             *(oracle.shares().unbind(), violations.tolist()),
         )
         return [Fit(*own) for own in zip(*fields, strict=True)]
@@ -115,18 +118,25 @@ class Subproblems:
         own.monitor = Monitor(max_iter=1, ranks=self.ranks)
         return own.solve(lower, upper, starts, 1e-12)
 
+    def by_position(self, slopes: Array, sizes: Array) -> Array:
+        """From slopes along the segments to slopes as each position grows from its size."""
+        along, sides = self.model.segments.along, (1, -1) if self.limits.max_short else (1,)
+        pairs = zip(sides, np.split(sizes, len(sides), -1), strict=True)
+        return np.concatenate([side * along(slopes, side * own, side) for side, own in pairs], -1)
+
     def start_at(self, weights: Array) -> Fit:
         """A start that knows nothing but its weights."""
         duals = np.eye(1, len(self.problem.constraint_rows.source))[0]
-        return Fit(weights, duals, duals, -np.inf, duals, np.zeros_like(weights), None, np.inf)
+        sizes = self.limits.sizes(weights)
+        return Fit(sizes, duals, duals, -np.inf, duals, np.zeros_like(sizes), None, np.inf)
 
 
-def move_within(weights: Array, lower: Array, upper: Array) -> Array:
-    """Nearby weights within the bounds that sum to 1, holding no more assets where possible."""
+def move_within(weights: Array, lower: Array, upper: Array, total: float) -> Array:
+    """Nearby weights within the bounds that sum to `total`, holding no more assets if it can."""
     weights = weights.clip(lower, upper)
-    lack = 1 - weights.sum(1, keepdims=True)
+    lack = total - weights.sum(1, keepdims=True)
     room = np.where(lack > 0, upper - weights, weights - lower)
-    in_held = room * (weights > 0)
+    in_held = room * (weights != 0)
     room = np.where(in_held.sum(1, keepdims=True) >= abs(lack) - 1e-15, in_held, room)
     step = lack / np.maximum(room.sum(1, keepdims=True), 1e-300)
     return (weights + step.clip(-1, 1) * room).clip(lower, upper)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ...functions.cvar import CVaRTerm
 from ...functions.squared_hinge import SquaredHingeTerm
 from ...ops.thresholds import tail_row
-from ...utils.arrays import Array
+from ...utils.arrays import Array, on_host
 from .fits import Fit, Subproblems
 
 _ENTRANTS = 48  # assets outside the portfolio that the model considers
@@ -23,28 +24,38 @@ class Moves(NamedTuple):
     leaving: Array
     entering: Array
     change: Array  # predicted, of the objective; infinite where the move is not allowed
-    weight: Array  # predicted, of the entrant
+    size: Array  # predicted, of the entrant
 
 
 class MoveModel:
     """The gradient is the fit's own. The curvature is that of the losses near the value at risk."""
 
     def __init__(self, subproblems: Subproblems) -> None:
-        self.request, self.limits = subproblems.request, subproblems.limits
-        rows = [
-            subproblems.problem.functions[at] for at in subproblems.problem.constraint_rows.source
-        ]
-        self._is_cvar = np.array([row is self.request.cvar for row in rows])
-        terms = [[type(term) for _, term in row.terms] for row in rows]
-        self._is_square = np.array([SquaredHingeTerm in own for own in terms])
-        linear = [(at, row.linear) for at, row in enumerate(rows) if at and row.linear is not None]
-        self._normals = {at: normal.cpu().numpy() for at, normal in linear}
+        self.subproblems, self.model, self.limits = (
+            subproblems,
+            subproblems.model,
+            subproblems.limits,
+        )
+        problem = subproblems.problem
+        rows = [problem.functions[at] for at in problem.constraint_rows.source]
+        self._cvars, self._squares = (
+            np.array([sum(f for f, term in row.terms if isinstance(term, kind)) for row in rows])
+            for kind in (CVaRTerm, SquaredHingeTerm)
+        )
+        linear = [(at, row.linear) for at, row in enumerate(rows) if at and not row.terms]
+        self._normals = {at: on_host(normal) for at, normal in linear if normal is not None}
+        self._exposures = [own.exposure for own in subproblems.program.limits if own.exposure]
 
     def predict(self, fits: Sequence[Fit], rng: np.random.Generator) -> list[Moves]:
         lists = [self._shortlist(fit, rng) for fit in fits]
         width = max(map(len, lists))
         columns = np.stack([np.resize(own, width) for own in lists])
-        spreads, densities = self._band(np.stack([fit.weights for fit in fits]), columns)
+        weights = self.limits.weights(np.stack([fit.sizes for fit in fits]))
+        estimate = self._band if self._cvars.any() or not self._squares[0] else self._covariance
+        spreads, densities = estimate(weights, self.limits.asset[columns])
+        spreads = (
+            spreads * self.limits.side[columns][:, None] * self.limits.side[columns][..., None]
+        )
         return [
             self._moves(fit, own, spread[: len(own), : len(own)], density)
             for fit, own, spread, density in zip(fits, lists, spreads, densities, strict=True)
@@ -52,22 +63,29 @@ class MoveModel:
 
     def _shortlist(self, fit: Fit, rng: np.random.Generator) -> Array:
         """The assets held, then the cheapest others and a few at random."""
-        others = np.flatnonzero((fit.weights == 0) & (self.limits.upper > 0))
+        others = np.flatnonzero((fit.sizes == 0) & (self.limits.upper > 0))
         if len(others) > _ENTRANTS:
             others = others[np.argsort(fit.prices[others], kind="stable")]
             cheap = 3 * _ENTRANTS // 4
             drawn = rng.choice(others[cheap:], _ENTRANTS - cheap, replace=False)
             others = np.append(others[:cheap], drawn)
-        return np.append(np.flatnonzero(fit.weights), others)
+        return np.append(np.flatnonzero(fit.sizes), others)
+
+    def _covariance(self, weights: Array, columns: Array) -> tuple[Array, Array]:
+        """Of these columns over all rows, which is a variance's own curvature."""
+        matrix, ranks = self.model.scenarios.deviations[0], self.subproblems.ranks
+        picked = matrix.T[self.model.tensor(columns)]
+        gram = ranks.sum(picked @ picked.mT) / ranks.total(len(matrix))
+        return on_host(gram), np.zeros(len(weights))
 
     def _band(self, weights: Array, columns: Array) -> tuple[Array, Array]:
         """The covariance of these columns in the rows near each VaR, and the density there."""
-        request, scenarios = self.request, self.request.scenarios
-        losses, picked = scenarios.losses(request.tensor(weights)), request.tensor(columns)
+        model, scenarios = self.model, self.model.scenarios
+        losses, picked = scenarios.losses(model.tensor(weights)), model.tensor(columns)
         size, rows = columns.shape[1], losses.shape[1]
         figures = losses.new_zeros(len(losses), size * size + 2)
         if rows:
-            worse = rows - max(1, round((1 - request.tail) * rows))
+            worse = rows - max(1, round((1 - model.tail) * rows))
             var = losses.gather(1, tail_row(losses, 1 / (worse + 1)))
             count = min(rows, _BAND_ROWS, max(rows // 3, size))
             distance, near = (losses - var).abs().topk(count, largest=False, sorted=False)
@@ -87,21 +105,23 @@ class MoveModel:
         return (summed[:, :-2] / summed[:, -2:-1]).reshape(-1, size, size), summed[:, -1]
 
     def _moves(self, fit: Fit, assets: Array, spread: Array, density: float) -> Moves:
-        limits, count = self.limits, np.count_nonzero(fit.weights)
-        held, others = assets[:count], assets[count:]
-        weights, prices = fit.weights[held], fit.prices[assets]
-        curvature_scale = fit.duals @ (
-            self._is_cvar * density / self.request.tail + 2 * self._is_square
-        )
+        limits, count = self.limits, np.count_nonzero(fit.sizes)
+        held, others, side = assets[:count], assets[count:], limits.side[assets]
+        weights, prices = fit.sizes[held], fit.prices[assets]
+        curvature_scale = fit.duals @ (self._cvars * density / self.model.tail + 2 * self._squares)
         hessian = 1.5 * curvature_scale * spread
         # With no curvature of its own, the model still needs a scale on which moves are long.
-        typical = max(hessian.trace() / len(assets), 1e-2 * np.ptp(prices), 1e-100)
-        hessian += np.diag(np.full(len(assets), 1e-3 * typical)) + _STIFF * typical
+        typical = max(hessian.trace() / len(assets), 1e-2 * np.ptp(side * prices), 1e-100)
+        hessian += np.diag(np.full(len(assets), 1e-3 * typical))
+        hessian += _STIFF * typical * np.outer(side, side)
         for row, normal in self._normals.items():
-            if fit.duals[row] > 0 and not fit.violation and (size := np.ptp(normal[assets])):
-                hessian += 10 * typical / size**2 * np.outer(normal[assets], normal[assets])
+            if fit.duals[row] > 0 and not fit.violation:
+                own = self.subproblems.by_position(normal, fit.sizes)[assets]
+                if size := np.ptp(own * side):
+                    hessian += 10 * typical / size**2 * np.outer(own, own)
         free = (weights > limits.floor[held]) & (weights < limits.upper[held])
-        prices = prices - prices[:count][free if free.any() else slice(None)].mean()
+        level = (side * prices)[:count][free if free.any() else slice(None)]
+        prices = prices - side * (level.mean() if count else 0)
 
         # Dropping asset i and refitting the rest changes an entrant's slope and its curvature.
         inverse = np.linalg.inv(hessian[:count, :count])
@@ -116,8 +136,8 @@ class MoveModel:
         change = dropped[:, None] + np.c_[np.where(weight > 0, taken, np.inf), 0 * dropped]
 
         leaving, entering = np.append(held, NOBODY), np.append(others, NOBODY)
-        groups = () if fit.violation else self.request.groups.values()
-        change[~limits.can_swap(held, leaving, entering, groups)] = np.inf
-        if not (ranks := self.request.scenarios.ranks).alone:
+        exposures = () if fit.violation else self._exposures
+        change[~limits.can_swap(held, leaving, entering, exposures)] = np.inf
+        if not (ranks := self.model.scenarios.ranks).alone:
             change = ranks.first(torch.from_numpy(change)).numpy()
         return Moves(leaving, entering, change, np.c_[weight, 0 * dropped])

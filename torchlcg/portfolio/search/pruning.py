@@ -25,13 +25,13 @@ def prune(
     """
     limits, fits = subproblems.limits, list(fits)
     while not subproblems.monitor.stop:
-        weights = np.stack([fit.weights for fit in fits])
-        held = np.count_nonzero(weights, axis=1)
+        sizes = np.stack([fit.sizes for fit in fits])
+        held = np.count_nonzero(sizes, axis=1)
         large = np.flatnonzero(held > count)
-        scores = weights * np.exp(noise[:, None] * rng.standard_normal(weights.shape))
+        scores = sizes * np.exp(noise[:, None] * rng.standard_normal(sizes.shape))
         ranks = np.argsort(np.argsort(-np.where(limits.lower > 0, np.inf, scores), kind="stable"))
         upper = limits.upper * (ranks < np.maximum(count, (KEPT * held).astype(int))[:, None])
-        large = large[upper[large].sum(1) >= 1 - SLACK]
+        large = large[limits.spans_budget(limits.lower, upper[large])]
         if not len(large):
             break
         lower = np.tile(limits.lower, (len(large), 1))
@@ -43,13 +43,13 @@ def prune(
 
 def round_off(limits: HoldingLimits, fit: Fit) -> Array | None:
     """Flags of a set of assets that can be held, close to the fit's; `None` if none is found."""
-    weights = fit.weights
-    order = np.lexsort((fit.prices, -weights, limits.lower == 0))
+    order = np.lexsort((fit.prices, -fit.sizes, limits.lower == 0))
     order = order[limits.upper[order] > 0]
-    wanted = int(np.sum((weights > limits.floor / 2) | (limits.lower > 0)))
+    wanted = int(np.sum((fit.sizes > limits.floor / 2) | (limits.lower > 0)))
     held = _first_few(limits, order, wanted)
-    # Where limits differ by asset, bring forward those of large caps, then of small floors.
-    for figure in (-limits.upper, limits.floor, limits.floor - limits.upper):
+    # Bring forward positions of large caps, then of small floors, then of either side.
+    sides = (-limits.side, limits.side) if limits.max_short else ()
+    for figure in (-limits.upper, limits.floor, limits.floor - limits.upper, *sides):
         for kept in range(min(wanted, limits.most) - 1, -1, -1) if held is None else ():
             kept = max(kept, limits.required)
             rest = order[kept:][np.argsort(figure[order[kept:]], kind="stable")]
@@ -59,10 +59,13 @@ def round_off(limits: HoldingLimits, fit: Fit) -> Array | None:
 
 
 def _first_few(limits: HoldingLimits, order: Array, wanted: int) -> Array | None:
+    order = order[np.sort(np.unique(limits.asset[order], return_index=True)[1])]  # one side each
     counts = np.arange(1, len(order) + 1)
-    possible = (limits.floor[order].cumsum() <= 1 + SLACK) & (counts <= limits.most)
-    possible &= limits.upper[order].cumsum() >= 1 - SLACK
-    counts = counts[possible & (counts >= max(limits.fewest, limits.required))]
+    possible = (counts >= max(limits.fewest, limits.required)) & (counts <= limits.most)
+    for least, most, lower, upper in limits.sums():
+        possible &= least[order].cumsum() <= upper + SLACK
+        possible &= most[order].cumsum() >= lower - SLACK
+    counts = counts[possible]
     if not len(counts):
         return None
     held = np.zeros(len(limits.upper), dtype=bool)

@@ -7,15 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.base import of_term
-from ...functions.smooth_step import SmoothStepTerm
 from ...ops import dense
 from ...solve import solve
 from ...status import ConvergenceWarning
 from ...utils.arrays import Array, on_host
-from ..budget import Budget
-from ..holding_limits import SLACK
-from ..request import Request
+from ..model import Model
 from .best import BestPortfolio
 from .fits import LOOSE, Fit, move_within
 from .pruning import KEPT, round_off
@@ -25,12 +21,14 @@ _ROUNDS = 40  # of one solve
 _WORK, _PATIENCE = 2.5e8, 6  # as `Subproblems.work`; attempts without a better portfolio
 
 
-def step_risk_bound(request: Request) -> float:
-    """The chance of a period in which even the best asset loses: a bound on the step risk."""
-    scenarios = request.scenarios
-    best = scenarios.returns.amax(1).double()
-    losses = -best if scenarios.benchmark is None else scenarios.benchmark - best
-    return scenarios.mean(losses > request.delta).item()
+def step_risk_bound(model: Model) -> float:
+    """The chance of a period that is lost even long the best asset and short the worst."""
+    scenarios, limits = model.scenarios, model.holdings
+    worst, best = (own.double() for own in scenarios.returns.aminmax(dim=1))
+    short = min(limits.max_short, limits.upper[limits.side < 0].sum())
+    gains = limits.budget * best + short * (best - worst)
+    losses = -gains if scenarios.benchmark is None else scenarios.benchmark - gains
+    return scenarios.mean(losses > model.delta).item()
 
 
 class StepSearch:
@@ -38,91 +36,98 @@ class StepSearch:
 
     def __init__(self, best: BestPortfolio, rng: np.random.Generator, effort: float) -> None:
         self.best, self.subproblems, self.rng = best, best.subproblems, rng
-        self.request, self.limits = self.subproblems.request, self.subproblems.limits
-        self.scenarios, self.monitor = self.request.scenarios, self.subproblems.monitor
+        self.model, self.limits = self.subproblems.model, self.subproblems.limits
+        self.scenarios, self.monitor = self.model.scenarios, self.subproblems.monitor
         self._patience, self._budget, self._work = effort * _PATIENCE, effort * _WORK, 0.0
 
     def run(self, relaxed: Fit) -> None:
         best, idle = self.best, 0
-        self._sharpen(best.fit.weights, _WIDTHS[1:])
-        start, width = relaxed.weights, _WIDTHS[0]
+        self._sharpen(best.fit.sizes, _WIDTHS[1:])
+        start, width = relaxed.sizes, _WIDTHS[0]
         while idle < self._patience and self._work < self._budget and not self._done():
             before = best.merit
             self._sharpen(self._prune(start, width), [width * own / _WIDTHS[0] for own in _WIDTHS])
             idle = 0 if best.merit < before else idle + 1
             width = _WIDTHS[0] * self.rng.uniform(0.3, 1.5)
-            start = self._perturbed(best.fit.weights, width)
+            start = self._perturbed(best.fit.sizes, width)
 
     def _done(self) -> bool:
         """An attempt that is under way may overdraw the budget, but not without end."""
         return bool(self.monitor.stop) or self.best.proven or self._work > 3 * self._budget
 
-    def _sharpen(self, weights: Array, widths: Sequence[float]) -> None:
+    def _sharpen(self, sizes: Array, widths: Sequence[float]) -> None:
         limits = self.limits
         lower, upper = limits.lower, limits.upper
         if not limits.convex:
-            if (held := round_off(limits, self.subproblems.start_at(weights))) is None:
+            if (
+                held := round_off(limits, self.subproblems.start_at(limits.weights(sizes)))
+            ) is None:
                 return
             lower, upper = held * limits.floor, held * limits.upper
         for width in widths:
-            weights = self._descend(weights, lower, upper, width)
+            sizes = self._descend(sizes, lower, upper, width)
 
-    def _prune(self, weights: Array, width: float) -> Array:
+    def _prune(self, sizes: Array, width: float) -> Array:
         """Descend on the assets held, and drop the lightest, until few enough are left."""
         limits = self.limits
-        held = (weights > 0) | (limits.lower > 0)
-        while held.sum() > limits.most and held @ limits.upper >= 1 - SLACK and not self._done():
-            weights = self._descend(weights, limits.lower, held * limits.upper, width)
-            kept = max(limits.most, int(KEPT**2 * np.count_nonzero(weights)))
+        held = (sizes > 0) | (limits.lower > 0)
+        while held.sum() > limits.most and not self._done():
+            if not limits.spans_budget(limits.lower, held * limits.upper):
+                break
+            sizes = self._descend(sizes, limits.lower, held * limits.upper, width)
+            kept = max(limits.most, int(KEPT**2 * np.count_nonzero(sizes)))
             held = np.zeros_like(held)
-            held[np.lexsort((-weights, limits.lower == 0))[:kept]] = True
-        return weights
+            held[np.lexsort((-sizes, limits.lower == 0))[:kept]] = True
+        return sizes
 
-    def _perturbed(self, weights: Array, width: float) -> Array:
+    def _perturbed(self, sizes: Array, width: float) -> Array:
         """Blur the weights, and give some to a few of the assets that the gradient favours."""
         scenarios, limits = self.scenarios, self.limits
-        losses = self._losses(weights)
+        losses = self._losses(sizes)
         steps = torch.sigmoid(losses / self._theta(losses, width))
         slopes = steps * (1 - steps) * (1 if scenarios.chances is None else scenarios.chances)
-        gains = dense.pull_back(scenarios.returns[None], slopes[None], 0)[0]
-        order = np.argsort(-on_host(scenarios.ranks.sum(gains)), kind="stable")
-        count = max(2, int(np.count_nonzero(weights)) // 3)
-        others = order[((weights == 0) & (limits.upper > 0))[order]][: 4 * count]
-        perturbed = weights * np.exp(0.5 * self.rng.standard_normal(len(weights)))
+        pulled = dense.pull_back(scenarios.returns[None], slopes[None], 0)[0]
+        gains = limits.side * on_host(scenarios.ranks.sum(pulled))[limits.asset]
+        order = np.argsort(-gains, kind="stable")
+        count = max(2, int(np.count_nonzero(sizes)) // 3)
+        others = order[((sizes == 0) & (limits.upper > 0))[order]][: 4 * count]
+        perturbed = sizes * np.exp(0.5 * self.rng.standard_normal(len(sizes)))
         perturbed[self.rng.permutation(others)[:count]] = 0.2 / count
-        return perturbed / perturbed.sum()
+        return perturbed * (sizes.sum() / perturbed.sum())
 
-    def _descend(self, weights: Array, lower: Array, upper: Array, width: float) -> Array:
+    def _descend(self, sizes: Array, lower: Array, upper: Array, width: float) -> Array:
         if self._done():
-            return weights
-        request, scenarios, ranks = self.request, self.scenarios, self.scenarios.ranks
-        start = ranks.first(request.tensor(move_within(weights[None], lower, upper)[0]))
-        theta = self._theta(self._losses(weights), width)
-        offset = self._losses(np.zeros_like(weights))
-        step = of_term(SmoothStepTerm(scenarios.returns, theta, offset, scenarios.chances, sign=-1))
+            return sizes
+        model, scenarios, ranks = self.model, self.scenarios, self.scenarios.ranks
+        limits, box = self.limits, self.limits.box(lower, upper)
+        start = move_within(limits.weights(sizes[None].clip(lower, upper)), *box, limits.budget)
+        theta = self._theta(self._losses(sizes), width)
+        step, constraints = model.smooth_step(theta), self.subproblems.program.constraints
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             result = solve(
                 step,
-                request.constraints,
-                domain=Budget(request.tensor(lower), request.tensor(upper)),
-                x0=start,
-                tol=self.best.incumbent.tol if request.constraints else LOOSE,
+                constraints,
+                domain=model.within(*box),
+                x0=ranks.first(model.point(start[0])),
+                tol=self.best.incumbent.tol if constraints else LOOSE,
                 max_iter=_ROUNDS,
                 callback=lambda _: self.monitor.tick() is not None,
                 progress=False,
                 group=ranks.group,
             )
-        self._work += (result.iterations + 1) * (4e5 + scenarios.count * len(weights) / 2)
+        self._work += (result.iterations + 1) * (4e5 + scenarios.count * len(sizes) / 2)
         fits = self.subproblems.evaluate(
-            lower[None], upper[None], [self.subproblems.start_at(on_host(result.x))]
+            lower[None], upper[None], [self.subproblems.start_at(model.weights(result.x))]
         )
         self.best.offer(fits)
-        return fits[0].weights
+        return fits[0].sizes
 
-    def _losses(self, weights: Array) -> Tensor:
+    def _losses(self, sizes: Array) -> Tensor:
         """Beyond `delta`."""
-        return self.scenarios.losses(self.request.tensor(weights[None]))[0] - self.request.delta
+        net = self.limits.weights(sizes[None])
+        delta = self.model.delta - self.model.trading.cost(net).item()
+        return self.scenarios.losses(self.model.tensor(net))[0] - delta
 
     def _theta(self, losses: Tensor, width: float) -> float:
         mean = self.scenarios.mean(losses)

@@ -1,4 +1,4 @@
-"""Tabu search over the sets of assets held: several paths, whose moves are judged in one batch."""
+"""Tabu search over the positions held: several paths, whose moves are judged in one batch."""
 
 import math
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ class TabuSearch:
     def __init__(self, best: BestPortfolio, relaxed: Fit, rng: np.random.Generator) -> None:
         self.best, self.subproblems, self.rng = best, best.subproblems, rng
         self.limits, self._model = self.subproblems.limits, MoveModel(self.subproblems)
-        held = min(self.limits.most, int(np.count_nonzero(relaxed.weights)))
+        held = min(self.limits.most, int(np.count_nonzero(relaxed.sizes)))
         batch = self.subproblems.batch_size(held, _TRAJECTORIES * _TRIALS)
         self._trials = min(batch, _TRIALS)
         self._count = batch // self._trials
@@ -93,7 +93,7 @@ class TabuSearch:
 
     def _neighbours(self, path: _Trajectory, moves: Moves) -> Iterator[tuple[Array, Fit]]:
         """Sets of assets not tried before, the most promising first, each with its start."""
-        padded = np.append(path.fit.weights, 0)  # the last entry is NOBODY's
+        padded = np.append(path.fit.sizes, 0)  # the last entry is NOBODY's
         resting = np.zeros(len(padded), dtype=bool)
         resting[[asset for asset, until in path.tabu_until.items() if until > self._steps]] = True
         tabu = resting[moves.leaving, None] | resting[moves.entering]
@@ -104,9 +104,9 @@ class TabuSearch:
             held = padded > 0
             held[moves.leaving[i]], held[moves.entering[j]] = False, True
             if self._is_new(held[:NOBODY]):
-                weights = padded.copy()
-                weights[moves.entering[j]] = moves.weight[i, j]
-                yield held[:NOBODY], path.fit._replace(weights=weights[:NOBODY])
+                sizes = padded.copy()
+                sizes[moves.entering[j]] = moves.size[i, j]
+                yield held[:NOBODY], path.fit._replace(sizes=sizes[:NOBODY])
 
     def _is_new(self, held: Array) -> bool:
         known = len(self._seen)
@@ -114,7 +114,7 @@ class TabuSearch:
         return len(self._seen) > known
 
     def _advance(self, path: _Trajectory, fit: Fit) -> None:
-        before, after = path.fit.weights > 0, fit.weights > 0
+        before, after = path.fit.sizes > 0, fit.sizes > 0
         for asset in np.flatnonzero(before != after).tolist():
             rest = _STAYS_OUT if before[asset] else min(_STAYS_IN, int(after.sum()) // 3)
             path.tabu_until[asset] = self._steps + 1 + int(self.rng.integers(rest // 2, rest + 1))
@@ -128,7 +128,7 @@ class TabuSearch:
         starts = []
         for _ in range(self._count - len(going)):
             other = self._paths[self.rng.integers(len(self._paths))].best
-            blend = other._replace(weights=(other.weights + self._leader.weights) / 2)
+            blend = other._replace(sizes=(other.sizes + self._leader.sizes) / 2)
             starts.append(self._wide if self.rng.random() < 0.3 or other is self._leader else blend)
         if starts:
             self._paths = going + self._begin(starts, np.full(len(starts), _RESTART_NOISE))
@@ -137,7 +137,7 @@ class TabuSearch:
         return self._place(prune(self.subproblems, starts, self.limits.most, self.rng, noise))
 
     def _place(self, starts: list[Fit]) -> list[_Trajectory]:
-        """TabuSearch that begin at these fits, rounded off to the limits."""
+        """Paths that begin at these fits, rounded off to the limits."""
         pairs = [(held, fit) for fit in starts if (held := round_off(self.limits, fit)) is not None]
         if not pairs:
             return []

@@ -1,0 +1,143 @@
+"""A portfolio's risks, return and trades, as built-in functions of the solver's variable."""
+
+import copy
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..functions import Function
+from ..functions.base import of_term
+from ..functions.cvar import CVaRTerm
+from ..functions.smooth_step import SmoothStepTerm
+from ..functions.squared_hinge import SquaredHingeTerm
+from ..utils.arrays import Array, as_number, on_host
+from .budget import Budget
+from .holding_limits import read_holding_limits
+from .scenarios import Scenarios
+from .segments import Segments
+from .slips import read_tail
+from .trading import Trading
+
+
+class Model:
+    """The variable has an entry for each of `segments`. `asked` are the arguments of `optimize`."""
+
+    def __init__(self, scenarios: Scenarios, asked: Mapping[str, Any]) -> None:
+        if asked["relative"] not in (True, False):
+            raise TypeError(f"relative must be True or False, not {asked['relative']!r}")
+        self.benchmark, self.scenarios = scenarios.benchmark, copy.copy(scenarios)
+        if not asked["relative"]:
+            self.scenarios.benchmark = None  # that of the risk
+        assets = scenarios.assets
+        self.tail, self.delta = read_tail(asked["tail"]), as_number(asked["delta"], "delta")
+        self.means = on_host(scenarios.means)
+        if asked["expected_returns"] is not None:
+            self.means = assets.complete_vector(asked["expected_returns"], "expected_returns")
+        self.holdings = limits = read_holding_limits(assets, asked)
+        self.trading = trading = Trading(assets, asked["current"], asked["costs"], limits)
+
+        self.bounds = limits.box(limits.lower, limits.upper)
+        self.short_cap_binds = limits.upper[limits.side < 0].sum() > limits.max_short
+        kinks = [np.zeros(assets.count)] if self.short_cap_binds else []
+        charged = (trading.costs > 0) | (asked["max_turnover"] is not None)
+        kinks.append(np.where(charged, trading.current, math.inf))
+        self.segments = Segments(*self.bounds, kinks)
+        self.domain = self.within(*self.bounds)
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.scenarios.device)
+
+    def within(self, lower: Array, upper: Array) -> Budget:
+        """The variable's domain under these bounds on the weights."""
+        return Budget(self.point(lower), self.point(upper), self.holdings.budget)
+
+    def point(self, weights: Array) -> Tensor:
+        return self.tensor(self.segments.split(weights))
+
+    def weights(self, point: Tensor) -> Array:
+        return self.segments.join(on_host(point)).clip(*self.bounds)
+
+    def rounded(self, weights: Array) -> Array:
+        """As the user gets them. Rounding to float32 must not carry one past its limit."""
+        if self.scenarios.returns.dtype == torch.float64:
+            return weights
+        limits = self.holdings
+        sizes = limits.sizes(weights).astype(np.float32)
+        over, under = sizes > limits.upper, (sizes > 0) & (sizes < limits.floor)
+        np.nextafter(sizes, np.float32(0), out=sizes, where=over)
+        np.nextafter(sizes, np.float32(np.inf), out=sizes, where=under)
+        return limits.weights(sizes.astype(np.float64))
+
+    def least(self, affine: Function) -> float:
+        """Under the limits on single weights alone."""
+        assert affine.linear is not None
+        return float(affine.linear @ self.domain.lmo(affine.linear) + affine.constant)
+
+    def linear(self, loadings: Array) -> Function:
+        return Function(self.tensor(loadings[self.segments.asset]))
+
+    def traded(self, rates: Array | float) -> Function:
+        slopes, constant = self.segments.distance(self.trading.current, rates)
+        return Function(self.tensor(slopes), constant=constant)
+
+    @cached_property
+    def short_total(self) -> Function:
+        slopes, constant = self.segments.distance(np.zeros_like(self.means))
+        return Function(self.tensor((slopes - 1) / 2), constant=constant / 2)
+
+    @cached_property
+    def cost(self) -> Function | float:
+        trading = self.trading
+        return (self.traded(trading.costs) if trading.costs.any() else 0.0) + trading.forced_cost
+
+    @cached_property
+    def mean(self) -> Function:
+        return self.linear(self.means) - self.cost
+
+    @cached_property
+    def cvar(self) -> Function:
+        own = self.scenarios
+        return (
+            of_term(CVaRTerm(self._returns, self.tail, own.benchmark, own.chances, -1)) + self.cost
+        )
+
+    @cached_property
+    def variance(self) -> Function:
+        matrix, target = self.scenarios.deviations
+        return of_term(SquaredHingeTerm(self._by_segment(matrix), target, target, None))
+
+    @cached_property
+    def deviation(self) -> Function:
+        raise ValueError("objective='ratio' needs risk='cvar'")
+
+    @cached_property
+    def squared_tracking(self) -> Function:
+        assert self.benchmark is not None
+        index, chances = self.benchmark, self.scenarios.chances
+        return of_term(SquaredHingeTerm(self._returns, index, index, chances))
+
+    def smooth_step(self, theta: float) -> Function:
+        offset = self.scenarios.losses(self.tensor(np.zeros((1, len(self.means)))))[0] - self.delta
+        returns, cost = self._returns, self.cost
+        if isinstance(cost, Function) and cost.linear is not None:
+            returns, cost = returns - cost.linear.to(returns.dtype), float(cost.constant)
+        return of_term(SmoothStepTerm(returns, theta, offset + cost, self.scenarios.chances, -1))
+
+    def step_risk(self, weights: Array) -> Tensor:
+        """Of each row of weights, after costs."""
+        delta = self.tensor(self.delta - self.trading.cost(weights))[:, None]
+        return self.scenarios.step_risk(self.tensor(weights), delta)
+
+    @cached_property
+    def _returns(self) -> Tensor:
+        return self._by_segment(self.scenarios.returns)
+
+    def _by_segment(self, matrix: Tensor) -> Tensor:
+        if not self.segments.is_split:
+            return matrix
+        return matrix.gather(1, self.tensor(self.segments.asset).expand(len(matrix), -1))

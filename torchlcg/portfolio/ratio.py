@@ -1,0 +1,108 @@
+"""The most mean return for each unit of risk, by Dinkelbach's method.
+
+No portfolio has a ratio above `price` exactly if `price * risk - excess` is nowhere negative.
+Minimising that either proves it, or gives a portfolio whose better ratio is the next price.
+"""
+
+import math
+from dataclasses import replace
+
+from ..problem.settings import read_tol
+from ..result import Record, Result
+from ..status import Status
+from ..utils.arrays import on_host
+from .request import Program, Request
+from .solving import FINISHED, Solver
+
+_MOST_STEPS = 30  # convergence is superlinear, and takes about four
+_TIGHTER = 0.1  # of the tolerance, for each solve: the ratio's proof divides its gap by the risk
+_NEGLIGIBLE = 1e-4  # of their usual sizes: a ratio of a risk and a return this small is 0 / 0
+_LEAST_SHARE = 0.01  # of the answer's risk; the bound is for portfolios with at least that much
+
+
+def maximise_ratio(request: Request, solver: Solver, start: Result | None) -> Result:
+    """The result's objective and bound are minus the ratio."""
+    model = request.model
+    tol = read_tol(solver.tol, model.scenarios.returns.dtype)
+    solver = replace(solver, tol=_TIGHTER * tol)
+    risk = model.deviation if request.risk == "variance" else model.cvar
+    relaxation = Program(model, risk, request.limits, relaxed=True)
+    safest = solver.minimise(relaxation, start)
+    steps = _Steps(request, solver, safest, tol)
+    best = steps.climb(relaxation, safest, steps.ratio(safest))
+    if not model.holdings.convex:
+        best = steps.climb(replace(relaxation, relaxed=False), start or best, steps.ratio(best))
+    return replace(best, lower_bound=-steps.bound, iterations=steps.rounds, history=steps.history)
+
+
+class _Steps:
+    def __init__(self, request: Request, solver: Solver, safest: Result, tol: float) -> None:
+        self.request, self.solver, self.tol = request, solver, tol
+        self.bound, self.rounds = math.inf, safest.iterations
+        self.history: list[Record] = []
+        self._least_risk, self._stopped = safest.lower_bound, safest.status == Status.STOPPED
+        self._no_risk = _NEGLIGIBLE * float(safest.tolerances["objective"]) / (_TIGHTER * tol)
+        self._no_excess = _NEGLIGIBLE * abs(request.model.means).max()
+
+    def climb(self, program: Program, start: Result, price: float) -> Result:
+        """The best portfolio from this price on. Its status is that of the last solve."""
+        excess, best, ratio = program.model.mean - self.request.risk_free, start, -math.inf
+        for _ in range(_MOST_STEPS):
+            price *= 1 + self.tol / 2  # past the optimum the minimum is positive, so can be proven
+            objective = price * program.objective - excess if price else -excess
+            result = self._solver(program).minimise(replace(program, objective=objective), best)
+            self._stopped |= result.status == Status.STOPPED
+            reached = self.ratio(result)
+            if reached > ratio:
+                best, ratio = result, reached
+            self._record(result, price, best, ratio)
+            if result.status not in FINISHED or self._stopped:
+                break
+            if not price and not ratio:
+                raise ValueError(
+                    f"no mean return above risk_free {self.request.risk_free:g} was found within "
+                    f"the limits, so no ratio is positive; the most is {self._figures(best)[0]:.6g}"
+                )
+            if ratio <= price <= ratio * (1 + self.tol):
+                break
+            price = ratio
+        else:
+            result = replace(result, status=Status.FEASIBLE)
+        if self._stopped and result.status == Status.TIME_LIMIT:
+            return replace(best, status=Status.STOPPED, message=start.message)
+        return replace(best, status=result.status, message=result.message)
+
+    def ratio(self, result: Result) -> float:
+        """0 for a portfolio that is of no use as a price."""
+        mean, risk = self._figures(result)
+        excess = mean - self.request.risk_free
+        if result.status not in FINISHED or excess <= 0:
+            return 0.0
+        if risk > self._no_risk:
+            return excess / risk
+        if excess > self._no_excess:
+            raise ValueError(
+                f"the ratio is unbounded: a portfolio earns {excess:.3g} above risk_free with a "
+                f"risk of {risk:.3g}; raise risk_free, leave out cash, or give more periods"
+            )
+        return 0.0
+
+    def _figures(self, result: Result) -> tuple[float, float]:
+        request, weights = self.request, on_host(result.x)
+        return request.mean_of(weights), request.divisor(request.risk_of(weights))
+
+    def _solver(self, program: Program) -> Solver:
+        """A search would use all the time that it is given, so it gets half of what is left."""
+        solver = self.solver
+        if self._stopped:
+            return replace(solver, time_limit=0, callback=None)
+        if program.convex:
+            return solver
+        return replace(solver, time_limit=(solver.time_limit + solver.seconds) / 2)
+
+    def _record(self, result: Result, price: float, best: Result, ratio: float) -> None:
+        least = max(self._least_risk, _LEAST_SHARE * self._figures(best)[1], self._no_risk)
+        self.bound = min(self.bound, price + max(0.0, -result.lower_bound) / least)
+        self.rounds += result.iterations
+        figures = -ratio, -self.bound, self.bound - ratio, best.violation
+        self.history.append(Record(self.rounds, self.solver.seconds, *figures))
