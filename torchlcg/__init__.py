@@ -12,7 +12,11 @@ from .domains.product import Product
 from .domains.spectral import NuclearBall, Spectraplex
 from .functions import Constraint
 from .functions.cvar import CVaR, cvar
+from .functions.l1_norm import L1Norm
+from .functions.l2_norm import L2Norm
 from .functions.linear import Linear
+from .functions.logistic import Logistic
+from .functions.neg_entropy import NegEntropy
 from .functions.quadratic import Quadratic
 from .functions.smooth_step import SmoothStep
 from .functions.squared_hinge import SquaredHinge
@@ -33,9 +37,13 @@ __all__ = [
     "InfeasibleError",
     "KSparse",
     "L1Ball",
+    "L1Norm",
     "L2Ball",
+    "L2Norm",
     "Linear",
+    "Logistic",
     "LpBall",
+    "NegEntropy",
     "NuclearBall",
     "Product",
     "Progress",

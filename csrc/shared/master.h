@@ -27,7 +27,7 @@ struct MasterArguments {
 struct MasterScratch {
   QpScratch qp;
   double *hessian, *gradient, *low, *high, *in_sum, *step, *along, *mean, *jacobian, *average;
-  double *move, *curvature, *root, *centre, *z;
+  double *move, *curvature, *root, *axis, *centre, *z;
   TermValue *term_values, *function_values;
   int32_t *live, *listed;
 
@@ -46,6 +46,7 @@ struct MasterScratch {
         move(c.take<double>(a.rows)),
         curvature(c.take<double>(a.entries)),
         root(c.take<double>(a.rows)),
+        axis(c.take<double>(a.rows)),
         centre(c.take<double>(a.functions)),
         z(c.take<double>(a.functions)),
         term_values(c.take<TermValue>(a.term_count)),
@@ -197,7 +198,7 @@ struct Master : MasterScratch {
       const TermRows own = rows_of(t);
       team.dots(
           count, term.size, [&](int64_t j) { return images + live[j] * a.rows + term.row; },
-          own.slope, own.curvature, along, mean + t * count);
+          own.slope, with(t, [](auto kind) { return kind.axis_weights(); }), along, mean + t * count);
       const double weight = own.sign * factor[t] / scale[term.function];
       double* row = jacobian + term.function * count;
       team.each(count, [&](int64_t j) { row[j] += weight * along[j]; });
@@ -223,19 +224,21 @@ struct Master : MasterScratch {
     const Term& term = a.terms[t];
     const double* diagonal = curvature + term.entry;
     const int64_t band = team.select(term.size, [=](int64_t r) { return diagonal[r] > 0; }, listed);
-    const bool centred = with(t, [](auto own) { return decltype(own)::kCentred; });
-    if (band <= centred) return;
     const double weight = z[term.function] * factor[t] / scale[term.function];
-    const double total = team.sum(band, [&](int64_t b) {
-      root[b] = sqrt(weight * diagonal[listed[b]]);
-      return diagonal[listed[b]];
+    const double total = with(t, [&](auto own) {
+      return team.sum(band, [&](int64_t b) {
+        root[b] = sqrt(weight * diagonal[listed[b]]);
+        axis[b] = own.axis(listed[b]);
+        return axis[b] * own.axis_weights()[listed[b]];
+      });
     });
-    // A CVaR's threshold follows the band's mean, so only the spread around it bends the function.
-    const double centring = centred ? 1 / total : 0;
+    if (band <= (total > 0)) return;
+    // Only what is left of an atom's image, once its part along the axis is out, bends the term.
+    const double centring = total > 0 ? 1 / total : 0;
     const double* sums = mean + t * count;
     const T* first = images + term.row;
     team.template add_gram<T>(band, count, [&](int64_t b, int64_t j) {
-      return root[b] * (first[live[j] * a.rows + listed[b]] - centring * sums[j]);
+      return root[b] * (first[live[j] * a.rows + listed[b]] - centring * axis[b] * sums[j]);
     }, hessian, stride);
   }
 

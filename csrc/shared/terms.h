@@ -23,7 +23,7 @@ struct TermValue {
 // A term's own part of each array, and what most terms share. Each struct below has a twin of the
 // same name in its file of torchlcg/functions; ops/reference/terms.py describes the methods.
 struct TermRows {
-  static constexpr bool kCurved = true, kCentred = false;
+  static constexpr bool kCurved = true;
 
   int64_t size;
   double sign;
@@ -33,6 +33,11 @@ struct TermRows {
   LCG_SHARED double at(int64_t r, double length) const {
     return sign * (image[r] + length * move[r]);
   }
+
+  // The Hessian in v is diag(curvature), less its part along this direction, in which the term is
+  // straight. axis_weights() is a multiple of curvature * axis.
+  LCG_SHARED double axis(int64_t) const { return 0; }
+  LCG_SHARED const double* axis_weights() const { return curvature; }
 
   template <class Team>
   LCG_SHARED double exact(Team&, double upper, double) const { return upper; }
@@ -100,10 +105,28 @@ struct SquaredHingeRows : SeparableRows<SquaredHingeRows> {
   }
 };
 
+// The sum of weight * log(1 + exp(v + offset)).
+struct LogisticRows : SeparableRows<LogisticRows> {
+  LCG_SHARED static RowValue of(double v, double weight, double offset, double) {
+    const double z = v + offset, small = exp(-fabs(z)), large = 1 / (1 + small);
+    return {weight * (greater(z, 0.0) + log1p(small)), weight * large * (z > 0 ? 1 : small),
+            weight * small * large * large};
+  }
+};
+
+// A largest q . (v + offset) - cost(q), smoothed by a prox on q = slope / weight around `centre`.
+struct ProxRows : TermRows {
+  template <class Team>
+  LCG_SHARED void recentre(Team& team) const {
+    const TermRows t = *this;
+    team.each(size, [=](int64_t r) { t.centre[r] = t.slope[r] / greater(t.weight[r], 1e-300); });
+  }
+};
+
 // The largest q . (v + offset) over 0 <= q <= weight with sum q = 1. It is smoothed by a prox around
 // `centre`, the share of its weight that each row had, over a band of `width`.
-struct CVaRRows : TermRows {
-  static constexpr bool kCentred = true;
+struct CVaRRows : ProxRows {
+  LCG_SHARED double axis(int64_t) const { return 1; }  // the threshold follows the band's mean
 
   template <class Team>
   LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
@@ -143,23 +166,117 @@ struct CVaRRows : TermRows {
         -*threshold + margin);
     return team.sum(size, [=](int64_t r) { return t.weight[r] * greater(cut - gain(r), 0.0); }) - cut;
   }
+};
 
+// The sum of weight * |v + offset|. Each row has an even part of `width`.
+struct L1NormRows : ProxRows {
   template <class Team>
-  LCG_SHARED void recentre(Team& team) const {
+  LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
     const TermRows t = *this;
-    team.each(size, [=](int64_t r) { t.centre[r] = t.slope[r] / greater(t.weight[r], 1e-300); });
+    const double inverse = size / width;
+    const Sums sums = team.sums(size, [=](int64_t r) {
+      const double weight = t.weight[r], part = weight * (t.at(r, length) + t.offset[r]);
+      const double level = t.centre[r] + part * inverse, share = clamped(level, -1.0, 1.0);
+      const double moved = weight > 0 ? share - t.centre[r] : 0.0;
+      t.slope[r] = weight * share;
+      t.curvature[r] = fabs(level) < 1 ? weight * weight * inverse : 0.0;
+      return Sums{share * part, moved * moved, fabs(part), t.slope[r] * t.move[r]};
+    });
+    return {sums.a - 0.5 * width * sums.b / greater<int64_t>(size, 1), sums.a, sums.c, sign * sums.d};
   }
 };
 
-constexpr int64_t kTermKinds = 3;
+// The Euclidean norm of weight * (v + offset), for weights of 0 or 1. `threshold` holds the length
+// of the slopes before they are brought into the unit ball.
+struct L2NormRows : ProxRows {
+  LCG_SHARED double axis(int64_t r) const { return *threshold > 1 ? slope[r] : 0.0; }
+  LCG_SHARED const double* axis_weights() const { return slope; }
+
+  template <class Team>
+  LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
+    const TermRows t = *this;
+    const double inverse = 1 / width;
+    const double reach = sqrt(team.sum(size, [=](int64_t r) {
+      t.slope[r] = t.weight[r] * (t.centre[r] + (t.at(r, length) + t.offset[r]) * inverse);
+      return t.slope[r] * t.slope[r];
+    }));
+    const double shrink = 1 / greater(reach, 1.0);
+    const Sums sums = team.sums(size, [=](int64_t r) {
+      const double part = t.weight[r] * (t.at(r, length) + t.offset[r]), slope = shrink * t.slope[r];
+      const double moved = slope - t.weight[r] * t.centre[r];
+      t.slope[r] = slope;
+      t.curvature[r] = t.weight[r] * shrink * inverse;
+      return Sums{slope * part, moved * moved, part * part, slope * t.move[r]};
+    });
+    team.once([=] { *t.threshold = reach; });
+    return {sums.a - 0.5 * width * sums.b, sums.a, sqrt(sums.c), sign * sums.d};
+  }
+};
+
+// The sum of weight * u log u for u = v + offset, which is the largest q u - exp(q - 1). A negative u
+// counts as 0: a constraint of its own rules that out.
+struct NegEntropyRows : ProxRows {
+  static constexpr double kLeastLog = -4;  // explained in functions/neg_entropy.py
+
+  // The root of exp(y) + y = t, by Halley's method from a start that is within 0.4 of it.
+  LCG_SHARED static double log_omega(double t) {
+    double y = t > 1 ? log(t - 0.7 * log(t)) : t - exp(t) / (1 + 0.7 * exp(t));
+    for (int step = 0; step < 3; ++step) {
+      const double power = exp(y), newton = (power + y - t) / (power + 1);
+      y -= newton / (1 - 0.5 * newton * power / (power + 1));
+    }
+    return y;
+  }
+
+  template <class Team>
+  LCG_SHARED TermValue linearise(Team& team, double length, double width) const {
+    const TermRows t = *this;
+    const double band = width / greater<int64_t>(size, 1), base = 1 + log(band);
+    const Sums sums = team.sums(size, [=](int64_t r) {
+      const double u = t.at(r, length) + t.offset[r], weight = t.weight[r];
+      const double y = log_omega(u / band + t.centre[r] - base);
+      const double q = base + (y < kLeastLog ? kLeastLog : y), power = exp(q - 1);
+      t.slope[r] = weight * q;
+      t.curvature[r] = y < kLeastLog ? 0.0 : weight / (band + power);
+      return Sums{weight * (q * u - power), weight * (q - t.centre[r]) * (q - t.centre[r]),
+                  weight * u * (u > 0 ? log(u) : base + kLeastLog), t.slope[r] * t.move[r]};
+    });
+    return {sums.a - 0.5 * band * sums.b, sums.a, sums.c, sign * sums.d};
+  }
+
+  template <class Team>
+  LCG_SHARED double exact(Team& team, double, double) const {
+    const TermRows t = *this;
+    return team.sum(size, [=](int64_t r) {
+      const double u = t.sign * t.image[r] + t.offset[r];
+      return u <= 0 ? 0.0 : t.weight[r] * u * log(u);
+    });
+  }
+
+  template <class Team>
+  LCG_SHARED Sums intercept(Team& team, double value) const {
+    const TermRows t = *this;
+    const Sums line = TermRows::intercept(team, value);
+    const double cost = team.sum(size, [=](int64_t r) {
+      return t.weight[r] * exp(t.slope[r] / greater(t.weight[r], 1e-300) - 1);
+    });
+    return {line.a - cost, line.b + cost};
+  }
+};
+
+constexpr int64_t kTermKinds = 7;
 
 // Calls body with the rows as the struct of their kind.
 template <class Body>
 LCG_SHARED auto with_term(int64_t kind, const TermRows& rows, const Body& body) {
   switch (kind) {
     case 0: return body(LinearRows{{rows}});
-    case 1: return body(CVaRRows{rows});
-    default: return body(SquaredHingeRows{{rows}});
+    case 1: return body(CVaRRows{{rows}});
+    case 2: return body(SquaredHingeRows{{rows}});
+    case 3: return body(L2NormRows{{rows}});
+    case 4: return body(L1NormRows{{rows}});
+    case 5: return body(LogisticRows{{rows}});
+    default: return body(NegEntropyRows{{rows}});
   }
 }
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import torchlcg
 from torchlcg import Constraint, CVaR, Linear, Quadratic, SquaredHinge
 from torchlcg.ops.master import solve_master_operator, solve_master_reference
 from torchlcg.ops.master_types import ActiveSet, Duals, MasterSolution, MinMax
@@ -13,7 +14,7 @@ from torchlcg.problem.constraint_rows import ConstraintRows
 class Case:
     """Three functions of seven weights on a simplex, for a batch whose second item is skipped."""
 
-    def __init__(self, device, dtype=torch.float64, rows=45):
+    def __init__(self, device, dtype=torch.float64, rows=45, other=None):
         def normal(*shape):
             return torch.randn(*shape).double().to(device)  # exact in float32 too
 
@@ -23,6 +24,9 @@ class Case:
             SquaredHinge(matrix, upper=0.1),
             Linear(normal(7)),
         ]
+        if other is not None:
+            term = getattr(torchlcg, other)(matrix.abs(), normal(rows).abs() / 100)
+            self.functions[0] = self.functions[0] + term / rows
         constraint_rows = ConstraintRows(
             {at: Constraint(f, upper=0) for at, f in enumerate(self.functions[1:])}, [None] * 2
         )
@@ -61,6 +65,21 @@ def test_it_takes_the_same_steps_as_its_reference(device, rows, steps):
     ours, theirs = case.arguments(steps), case.arguments(steps)
     torch.testing.assert_close(solve_master_operator(*ours), solve_master_reference(*theirs))
     torch.testing.assert_close(ours[11:13], theirs[11:13])
+
+
+@pytest.mark.parametrize("steps", [0, 4])
+@pytest.mark.parametrize("rows", [1, 45])
+@pytest.mark.parametrize("other", ["L1Norm", "L2Norm", "Logistic", "NegEntropy"])
+def test_each_term_matches_its_reference_and_has_a_true_minorant(device, other, rows, steps):
+    case = Case(device, rows=rows, other=other)
+    ours, theirs = case.arguments(steps), case.arguments(steps)
+    answer = MasterSolution(*solve_master_operator(*ours))
+    torch.testing.assert_close(tuple(answer), solve_master_reference(*theirs))
+    torch.testing.assert_close(ours[11:14], theirs[11:14])
+    torch.testing.assert_close(answer.values[0], case.values(ours[11][0]))
+    for x in [ours[11][0], *torch.rand(10, 7).double().to(device) / 3]:
+        tangent = answer.report[0, 0] + answer.gradient[0] @ case.canonical.blocks.apply(x[None])[0]
+        assert answer.duals[0] @ (case.values(x) + case.shifts[0]) >= tangent - 1e-12
 
 
 @pytest.mark.parametrize("run", [solve_master_operator, solve_master_reference])

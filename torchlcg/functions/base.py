@@ -16,7 +16,8 @@ from .term import Change, Term
 class Function:
     """`linear @ x + constant + sum(factor * term(x))`, of the flattened variable.
 
-    Only an affine function can give a vector: `outputs` is then its length.
+    Only an affine function can give a vector: `outputs` is then its length. `size` is 0
+    while no term has a matrix or a vector to tell it.
     """
 
     __array_ufunc__ = None  # numpy leaves `number * function` to us
@@ -35,7 +36,7 @@ class Function:
             linear = linear.coalesce()
         self.linear, self.terms, self.constant, self.outputs = linear, terms, constant, outputs
         self.matrices = [term.matrix for _, term in terms] + ([] if linear is None else [linear])
-        self.size = self.matrices[0].shape[-1]
+        self.size = self.matrices[0].shape[-1] if self.matrices[0].ndim else 0
         self.device = self.matrices[0].device
         self.dtype = functools.reduce(torch.promote_types, (m.dtype for m in self.matrices))
 
@@ -55,13 +56,22 @@ class Function:
         terms = tuple((changed(factor), term.with_data(change)) for factor, term in self.terms)
         return Function(changed(self.linear), terms, changed(self.constant), self.outputs)
 
+    def sized(self, size: int, dtype: torch.dtype, device: torch.device) -> "Function":
+        """Itself, or if it has no size yet, the same function of such a variable."""
+        if self.size or not size:
+            return self
+        ones = torch.ones(size, dtype=dtype, device=device)
+        terms = tuple((factor, term.sized(ones)) for factor, term in self.terms)
+        return Function(None, terms, self.constant)
+
     def require_rows(self, ranks: Ranks) -> None:
         """A rank may have no rows, or none of any weight, but not every rank."""
         for _, term in self.terms:
-            weights, rows = getattr(term, "weights", None), term.matrix.shape[-2]
+            weights, rows = getattr(term, "weights", None), term.row_count
             if not ranks.total(rows):
                 raise ValueError("A has no rows")
-            if not ranks.total(rows if weights is None else float(weights.any(-1).all())):
+            weighted = rows if weights is None else float(weights.any(-1).all())
+            if term.averages and not ranks.total(weighted):
                 raise ValueError("weights are all zero")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -84,9 +94,18 @@ class Function:
 
     def __call__(self, x: Any) -> Tensor:
         x = as_tensor(x, "x").reshape(-1)
-        if len(x) != self.size:
+        if not self.size and len(x):
+            return self.sized(len(x), x.dtype, x.device)(x)
+        if len(x) != self.size or not len(x):
             raise ValueError(f"x has {len(x)} entries, but the function takes {self.size}")
-        return self.share(x.to(torch.promote_types(x.dtype, self.dtype)))
+        x = x.to(torch.promote_types(x.dtype, self.dtype))
+        value = self.share(x)
+        for _, term in self.terms:
+            if (need := term.needs(None)) is not None:
+                # An answer may miss the edge by a solve's tolerance, and must still have a value.
+                slack = torch.finfo(x.dtype).eps ** 0.35 * need.image(x[None]).abs().max()
+                value = torch.where(need.value(x[None])[0, 0] > slack, torch.inf, value)
+        return value
 
     def share(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:
         """This rank's summand at a flat point. All ranks must call it together."""
@@ -96,7 +115,8 @@ class Function:
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Function):
-            return self._plus(other)
+            first = self.sized(other.size, other.dtype, other.device)
+            return first._plus(other.sized(self.size, self.dtype, self.device))
         if callable(other):
             return lambda x: self(x) + other(x)
         if self.outputs is None:
@@ -167,7 +187,7 @@ class Function:
 
     def __repr__(self) -> str:
         name = "sum of built-in functions" if type(self) is Function else type(self).__name__
-        return f"<{name} of {self.size} variables>"
+        return f"<{name} of {self.size or 'any number of'} variables>"
 
 
 def of_term(term: Term) -> Function:

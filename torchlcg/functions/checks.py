@@ -66,6 +66,23 @@ def per_row_or_none(value: Any, name: str, matrix: Tensor) -> Tensor | None:
     return None if value is None else per_row(value, name, matrix)
 
 
+def read_rows(A: Any, **given: PerRow) -> tuple[Any, ...]:
+    """The matrix, and then each of `given` for its rows. `A=None` gives `Term`'s identity."""
+    if A is not None:
+        matrix = as_matrix(A, "A")
+    else:
+        tensors = [as_tensor(own, name) for name, own in given.items() if own is not None]
+        vector = next((own for own in tensors if own.ndim), None)
+        if vector is None:
+            unsized = torch.ones((), dtype=torch.float64, device="cpu")
+            numbers = iter(own[None] for own in tensors)
+            return unsized, *(None if own is None else next(numbers) for own in given.values())
+        if not len(vector):
+            raise ValueError(f"{' or '.join(given)} is empty, so the function has no variables")
+        matrix = torch.ones(len(vector), dtype=vector.dtype, device=vector.device)
+    return matrix, *(per_row_or_none(own, name, matrix) for name, own in given.items())
+
+
 def as_scalar(value: Any, name: str) -> Tensor | float:
     """A float, or a tensor of no dimensions, which keeps its gradient."""
     if not isinstance(value, Tensor):

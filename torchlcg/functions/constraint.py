@@ -64,6 +64,10 @@ class Constraint:
         return f"Constraint({self.fn!r}, lower={self.lower}, upper={self.upper})"
 
 
+class Implied(str):
+    """The key of a constraint that the user did not write: it keeps a term where it is defined."""
+
+
 def _limit(value: Any, name: str) -> Tensor | float | None:
     if value is None:
         return None

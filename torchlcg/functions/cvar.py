@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.newton import capped_simplex
-from ..ops.reference.terms import TermRows
+from ..ops.reference.terms import ProxRows
 from ..ops.thresholds import WHOLE, capped_simplex_shift, tail_row, tail_threshold
 from ..utils.arrays import ArrayLike, MatrixLike, as_tensor
 from ..utils.matrices import column, marked, rows_of, transposed_times
@@ -120,10 +120,10 @@ def add_cvar(
     table.add(CVaRRows, place, (caps, offset, first_centre), sign)
 
 
-class CVaRRows(TermRows):
+class CVaRRows(ProxRows):
     """The weights are the caps. It has no ceiling, so that place holds the prox's first centre."""
 
-    kind, smoothed, centred = 1, True, True
+    kind = 1
 
     def linearise(self, v: Tensor, width: float) -> list[Tensor]:
         losses, cut = v + self.offset, self.threshold.item()
@@ -154,8 +154,8 @@ class CVaRRows(TermRows):
     def exact(self, v: Tensor, upper: Tensor, width: float) -> Tensor:
         return self.ranks.sum(self._own_value(v + self.offset))
 
-    def recentre(self) -> None:
-        self.centre.copy_(self.slope / self.weight.clamp(min=1e-300))
+    def axis(self) -> Tensor:
+        return torch.ones_like(self.slope)  # the threshold follows the band's mean
 
     def tangent(self, v: Tensor, width: float) -> Tensor:
         losses = v + self.offset
@@ -252,4 +252,4 @@ class FixedTail:
 
     def _caps(self, x: Tensor) -> Tensor:
         caps = torch.as_tensor(self.term.caps(x), dtype=x.dtype, device=x.device)
-        return caps.expand(len(x), self.term.matrix.shape[-2])
+        return caps.expand(len(x), self.term.row_count)

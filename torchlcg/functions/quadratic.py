@@ -49,7 +49,7 @@ class QuadraticTerm(Term):
     def convex(self) -> bool:
         return self.root is not None
 
-    @property
+    @cached_property
     def table_matrix(self) -> Tensor:
         assert self.root is not None
         return self.root

@@ -4,19 +4,22 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from ..ops.reference.terms import SeparableRows
-from ..utils.arrays import require_finite
+from ..utils.arrays import digest, require_finite
 from ..utils.matrices import tensor_like, times, transposed_times
 from ..utils.ranks import ALONE, Ranks
-from .checks import check_matrix, check_weights
+from .checks import check_matrix, check_weights, sparse_matrix
 from .table import Placement, TableBuilder, Value, probabilities
 
 Change = Callable[[Tensor], Tensor]
 Restrict = Callable[[Tensor], Tensor]  # a matrix's products with each item's basis of a face
+_LARGEST_DENSE_IDENTITY = 256  # up to here the dense kernels beat torch's sparse products
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +27,15 @@ class Term(ABC):
     """A function of `matrix @ x`. Points are (batch, size) and values (batch, 1).
 
     In a layer, any tensor of a term may have a leading batch dimension too.
+
+    The identity is a vector of ones, which every rank holds whole. Until `sized` tells its length
+    it is a lone 1, and what is given for each row has a last dimension of 1.
     """
 
     matrix: Tensor  # (rows, size), dense or sparse
 
     kinked: ClassVar[bool] = False  # if so, a layer differentiates what its `near` gives
+    averages: ClassVar[bool] = True  # a mean needs rows of some weight, and a sum does not
 
     @abstractmethod
     def value(self, x: Tensor, ranks: Ranks = ALONE) -> Tensor:
@@ -39,9 +46,31 @@ class Term(ABC):
         return True
 
     @property
+    def is_identity(self) -> bool:
+        return self.matrix.ndim < 2
+
+    @property
+    def row_count(self) -> int:
+        return self.matrix.shape[-1 if self.is_identity else -2]
+
+    @cached_property
     def table_matrix(self) -> Tensor:
         """The matrix whose image the term's line of the table reads."""
-        return self.matrix
+        if not self.is_identity:
+            return self.matrix
+        if (size := self.row_count) <= _LARGEST_DENSE_IDENTITY:
+            return self.matrix.diag()
+        places = torch.arange(size, device=self.matrix.device).expand(2, -1)
+        return sparse_matrix(places, self.matrix, (size, size))
+
+    def sized(self, ones: Tensor) -> "Term":
+        """A term of no size yet, on the identity that `ones` stands for."""
+        moved = self.with_data(lambda own: own.to(ones.device).expand(*own.shape[:-1], len(ones)))
+        return dataclasses.replace(moved, matrix=ones)
+
+    def needs(self, box: tuple[Tensor, Tensor] | None) -> "Term | None":
+        """A term that is at most 0 just where this one is defined, unless all of `box` is so."""
+        return None
 
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         """Write a convex term into the table that the kernels read."""
@@ -61,7 +90,7 @@ class Term(ABC):
 
     def outline(self) -> Any:
         """What must be the same on ranks that share out the rows."""
-        return None
+        return [digest(own) for own in self._data()] if self.is_identity else None
 
     def image(self, x: Tensor) -> Tensor:
         """`sign * matrix @ x + offset`, for the terms that have those."""
@@ -71,11 +100,18 @@ class Term(ABC):
 
     def shares(self, ranks: Ranks = ALONE) -> Value:
         """Each row's weight in a mean over the rows of all ranks."""
-        return probabilities(self.matrix.shape[-2], getattr(self, "weights", None), ranks)
+        return probabilities(self.row_count, getattr(self, "weights", None), ranks)
+
+    def counts(self, ranks: Ranks = ALONE) -> Value:
+        """Each row's weight in a sum over the rows of all ranks."""
+        weights = getattr(self, "weights", None)
+        return (1.0 if weights is None else weights) * (ranks.is_first or not self.is_identity)
 
     def with_data(self, change: Change) -> "Term":
-        values = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return type(self)(*(change(v) if isinstance(v, Tensor) else v for v in values))
+        return type(self)(*(change(v) if isinstance(v, Tensor) else v for v in self._data()))
+
+    def _data(self) -> list[Any]:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
 
 
 class SeparableTerm(Term):

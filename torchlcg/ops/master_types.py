@@ -46,7 +46,9 @@ class Master(NamedTuple):
 class Duals(NamedTuple):
     """The state of the smoothing, updated in place."""
 
-    centres: Tensor  # (entries,): the share of its weight that each CVaR row's prox is centred on
+    centres: (
+        Tensor  # (entries,): the share of its weight that each smoothed row's prox is centred on
+    )
     thresholds: Tensor  # (terms,): each CVaR's value at risk
     multipliers: Tensor  # (functions,): the centre of the outer prox, up to a factor
     slopes: Tensor  # (entries,): each term's gradient in v, at the last point

@@ -13,6 +13,9 @@ from ..domains.flat import FlatDomain
 from ..domains.parameters import parameter_domain
 from ..domains.product import require_domain
 from ..functions import Constraint, Function
+from ..functions.base import of_term
+from ..functions.checks import shapes_only
+from ..functions.constraint import Implied
 from ..utils.arrays import as_tensor, require_finite
 from .constraint_rows import ConstraintRows, label
 from .evaluator import Evaluator
@@ -61,7 +64,10 @@ class Problem:
         return self.flat_domain.dtype if self.evaluator is None else self.evaluator.precision
 
 
-def read_request(model: Any, constraints: Any, objective: Any, domain: Any, x0: Any) -> Request:
+def read_request(
+    model: Any, constraints: Any, objective: Any, domain: Any, x0: Any, alone: bool = False
+) -> Request:
+    """`alone` says that no other rank holds rows of the data."""
     is_module = isinstance(model, nn.Module)
     if not callable(model):
         raise TypeError(f"model must be a function or an nn.Module, not {type(model).__name__}")
@@ -82,7 +88,8 @@ def read_request(model: Any, constraints: Any, objective: Any, domain: Any, x0: 
     functions = [first, *(constraint.fn for constraint in limits.values())]
     if isinstance(first, Function) and first.outputs is not None:
         raise ValueError(f"the objective must be a scalar, but gives {first.outputs} values")
-    built = [function for function in functions if isinstance(function, Function)]
+    built = [function for function in functions if isinstance(function, Function) and function.size]
+    leads = bool(built) and built[0] is first and not is_module
     variable: Variable
     start: Tensor | None
     if is_module:
@@ -91,16 +98,55 @@ def read_request(model: Any, constraints: Any, objective: Any, domain: Any, x0: 
         start = flat_point(variable, variable.named if x0 is None else x0, "x0")
     else:
         domain = require_domain(domain, "domain")
-        variable = _tensor_variable(domain, x0, built, isinstance(first, Function))
+        variable = _tensor_variable(domain, x0, built, leads)
         start = None if x0 is None else flat_point(variable, x0, "x0")
     for name, function in zip(["the objective", *map(label, limits)], functions, strict=True):
-        _check_fit(function, name, variable, isinstance(first, Function) and not is_module)
+        _check_fit(function, name, variable, leads)
     for key, constraint in limits.items():
         check_builtin(constraint, key)
     flat_domain = FlatDomain(domain, variable.shape, variable.dtype, variable.device)
+    first, limits = fitted(first, limits, flat_domain, alone)
+    functions = [first, *(constraint.fn for constraint in limits.values())]
     guess = not (is_module or built or hasattr(x0, "dtype"))
     named = isinstance(constraints, Mapping)
     return Request(functions, limits, named, variable, flat_domain, start, guess)
+
+
+def fitted(
+    objective: Any, limits: dict[Any, Constraint], domain: FlatDomain, alone: bool
+) -> tuple[Any, dict[Any, Constraint]]:
+    """Give every built-in the domain's size, and add the constraints that their terms imply."""
+    implied = {}
+
+    def fit(function: Any, name: str) -> Any:
+        if not isinstance(function, Function):
+            return function
+        function = function.sized(domain.size, domain.dtype, domain.device)
+        for at, (_, term) in enumerate(function.terms):
+            need = term.needs(None)
+            if need is not None and (alone or term.is_identity):  # else ranks could disagree
+                need = term.needs(enclosing_box(domain))
+            if need is not None:
+                key = Implied(f"A @ x + offset >= 0 for term {at} of {name}")
+                implied[key] = Constraint(of_term(need), upper=0)
+        return function
+
+    with shapes_only():
+        objective = fit(objective, "the objective")
+        limits = {k: Constraint(fit(c.fn, label(k)), c.lower, c.upper) for k, c in limits.items()}
+    return objective, limits | implied
+
+
+def enclosing_box(domain: FlatDomain) -> tuple[Tensor, Tensor] | None:
+    """Each entry's least and largest value, where the domain has coordinates."""
+    if (form := domain.coordinates) is None:
+        return None
+    ends = form.sign * form.lower, form.sign * form.upper
+    zeros = form.sign.new_zeros(domain.size)
+    lower, upper = (
+        zeros.index_add(0, form.column, end(*ends)) for end in (torch.minimum, torch.maximum)
+    )
+    return lower, upper
 
 
 def _forward(model: nn.Module) -> Any:
@@ -190,7 +236,7 @@ def read_constraints(constraints: Any) -> dict[Any, Constraint]:
 
 
 def _check_fit(function: Any, name: str, variable: Variable, by_objective: bool) -> None:
-    if not isinstance(function, Function):
+    if not isinstance(function, Function) or not function.size:
         return
     size, source = math.prod(variable.shape), "the objective" if by_objective else "the problem"
     if function.size != size:

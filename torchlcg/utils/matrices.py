@@ -1,4 +1,7 @@
-"""Differentiable products with a matrix that is batched, shared, or shared and sparse."""
+"""Differentiable products with a matrix that is batched, shared, or shared and sparse.
+
+A vector of ones stands for the identity.
+"""
 
 import torch
 from torch import Tensor
@@ -6,18 +9,20 @@ from torch import Tensor
 
 def times(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`matrix @ vector` for each item's vector."""
+    if matrix.ndim == 1:
+        return vectors
     if matrix.is_sparse:
         return torch.sparse.mm(matrix, vectors.T).T
     return vectors @ matrix.T if matrix.ndim == 2 else (vectors[:, None] @ matrix.mT)[:, 0]
 
 
 def transposed_times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    return times(matrix.t() if matrix.is_sparse else matrix.mT, vectors)
+    return times(matrix.t() if matrix.ndim < 3 else matrix.mT, vectors)
 
 
 def rows_of(matrix: Tensor, chosen: Tensor) -> Tensor:
     """The (batch, k, columns) rows that (batch, k) indices name."""
-    if matrix.is_sparse:
+    if matrix.is_sparse or matrix.ndim == 1:
         units = torch.nn.functional.one_hot(chosen.flatten(), len(matrix)).to(matrix.dtype)
         return transposed_times(matrix, units).unflatten(0, chosen.shape)
     if matrix.ndim == 2:

@@ -139,9 +139,11 @@ class _Newton:
                 continue
             band = (term.curvature > 0).nonzero()[:, 0]
             bent, curvature = self.images[:, term.rows][:, band].double(), term.curvature[band]
-            if term.centred:  # the threshold follows the band's mean
-                sums = self.ranks.sum(torch.cat([bent @ curvature, curvature.sum()[None]]))
-                bent = bent - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]
+            if (axis := term.axis()) is not None:
+                sums = self.ranks.sum(
+                    torch.cat([bent, axis[None, band]]) @ (curvature * axis[band])
+                )
+                bent = bent - torch.outer(sums[:-1] / sums[-1].clamp(min=1e-300), axis[band])
             gram = newton_system(bent[None].contiguous(), curvature[None], curvature[None])[2][0]
             hessian += self.z[term.function] * self._weight(term) * gram
         spread = self.jacobian[self.z > 0]

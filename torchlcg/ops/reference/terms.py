@@ -21,7 +21,6 @@ class TermRows(ABC):
     kind: ClassVar[int]  # its place in `with_term`, in terms.h
     curved: ClassVar[bool] = True
     smoothed: ClassVar[bool] = False  # whether it is a maximum, which a prox must smooth
-    centred: ClassVar[bool] = False  # whether its slopes have a fixed sum
     curvature: Tensor
 
     def __init_subclass__(cls) -> None:
@@ -36,12 +35,25 @@ class TermRows(ABC):
         self.threshold, self.ranks = duals.thresholds[index], ranks
         self.factor = table.factors[index].item()
 
+    @classmethod
+    def mass(cls, weight: Tensor) -> Tensor:
+        """About the most that the slopes' sizes sum to: (...,), from (..., rows) weights."""
+        return weight.new_ones(weight.shape[:-1])
+
     @abstractmethod
     def linearise(self, v: Tensor, width: float) -> list[Tensor]:
         """Set the slope and the curvature, with any maximum smoothed over a band of `width`.
 
         Returns the smoothed value, the minorant's value, and an upper bound on the true value.
         """
+
+    def axis(self) -> Tensor | None:
+        """A direction in which the term is straight, whatever the rows' curvatures say."""
+        return None
+
+    def stiffness(self) -> Tensor:
+        """The most curvature that each row has under a smoothing of width 1."""
+        return self.weight
 
     def exact(self, v: Tensor, upper: Tensor, width: float) -> Tensor:
         """The unsmoothed value over all ranks, after `linearise` there gave `upper`."""
@@ -60,6 +72,15 @@ class TermRows(ABC):
         """Set the slope. Returns the true value, the smoothed term's intercept, and the prox."""
         smoothed, minorant, value = self.linearise(v, width)
         return torch.stack([value, smoothed - self.slope @ v, minorant - smoothed])
+
+
+class ProxRows(TermRows):
+    """A largest `q @ (v + offset) - cost(q)`, smoothed by a prox on `q = slope / weight`."""
+
+    smoothed = True
+
+    def recentre(self) -> None:
+        self.centre.copy_(self.slope / self.weight.clamp(min=1e-300))
 
 
 class SeparableRows(TermRows):
