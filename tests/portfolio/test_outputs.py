@@ -61,7 +61,7 @@ def test_many_weights_still_sum_to_one(draw):
 
 
 def test_growth_compounds_and_marks_the_split(draw):
-    axes = draw(plots.plot_growth, [1, 0], [[0.1, 0.3], [-0.5, 0.5]], [0, 0.2], train_rows=1)
+    axes = draw(plots.plot_wealth, [0.1, -0.5], [0.2, 0], [0, 0.2], train_rows=1)
     expected = [[1, 1.1, 0.55], [1, 1.2, 1.2], [1, 1, 1.2]]
     np.testing.assert_allclose([line.get_ydata() for line in axes.lines], expected)
     assert axes.patches[0].get_x() == 1
@@ -71,7 +71,7 @@ def test_growth_compounds_and_marks_the_split(draw):
 @pytest.mark.parametrize("periods", [1, 60])
 def test_growth_of_extreme_returns(draw, gain, periods):
     dates = [datetime(1960 + year, 1, 1) for year in range(periods)]
-    axes = draw(plots.plot_growth, [1], np.full((periods, 1), gain), dates=dates)
+    axes = draw(plots.plot_wealth, *np.full((2, periods), float(gain)), dates=dates)
     assert [line.get_label() for line in axes.lines] == ["Portfolio", "Equal weight"]
 
 

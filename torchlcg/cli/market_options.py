@@ -8,7 +8,7 @@ from ..portfolio.reading.options import DECIMALS, KINDS, MISSING, Options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    files = "prices or returns: CSV, TSV, xlsx, Parquet or .mat files, or a folder of them"
+    files = "prices or returns: CSV, TSV, Excel, Parquet or .mat files, or a folder of them"
     parser.add_argument("files", nargs="+", metavar="FILE", help=files)
     group = parser.add_argument_group("reading the files (inferred where not given)")
     benchmark = group.add_mutually_exclusive_group().add_argument
@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--exclude", action="append", default=[], metavar="NAME", help="leave out a column")
     add("--table", metavar="NAME", help="a sheet or variable, or a table's number from 1")
     add("--field", metavar="NAME", help="which of Open, Close, Adj Close... to read")
+    add("--no-field", dest="field", action="store_const", const=False, help="columns are assets")
     add("--day-first", action=either, help="whether 01/02/2024 is in February")
     add("--decimal", choices=DECIMALS, metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="of text files, such as cp1250")

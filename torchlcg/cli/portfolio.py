@@ -2,15 +2,18 @@
 
 import argparse
 from dataclasses import replace
+from typing import Any
 
-from ..portfolio import Market, frontier, optimize
+from ..portfolio import Market, backtest, frontier, optimize
 from ..portfolio.generated import generated_market
+from ..portfolio.performance import periods_per_year
 from ..utils.ranks import Ranks
 from . import market_options, portfolio_options
+from .backtest_report import BacktestReport
 from .portfolio_report import Report
 from .solving import stop_on_interrupt
 
-_DEMO = ["--train", "0.7"]
+_DEMO = ["--train", "0.7", "--periods-per-year", "52"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,29 +36,36 @@ def demo(args: argparse.Namespace) -> int:
 
 
 def _choose(market: Market, args: argparse.Namespace) -> int:
-    periods = len(market.returns)
     with Ranks(args.group).together():
-        rows = portfolio_options.training_rows(args, periods)
-        chances = portfolio_options.scenario_weights(args, periods, rows)
-        options = portfolio_options.read(args, market.names)
+        options = portfolio_options.read(args, market)
+    per_year = args.periods_per_year or periods_per_year(market.dates)
+    with stop_on_interrupt() as options["callback"]:
+        report = (_walk_forward if args.walk_forward else _fit)(market, args, options, per_year)
+    print(report.as_json() if args.json else report.as_text())
+    if args.out is not None:
+        report.write(args.out)
+    return int(bool(report.summary["broken_limits"]))
+
+
+def _fit(
+    market: Market, args: argparse.Namespace, options: dict[str, Any], per_year: float | None
+) -> Report:
+    rows, chances = portfolio_options.training_rows(args, market), options["scenario_weights"]
     rank, ranks = (0, 1) if args.group is None else (args.group.rank(), args.group.size())
     own = slice(rows * rank // ranks, rows * (rank + 1) // ranks)
     index = None if market.benchmark is None else market.benchmark[own]
     training = replace(market, returns=market.returns[own].to(args.device), benchmark=index)
-    with stop_on_interrupt() as interrupted:
-        arguments = {
-            **options,
-            "scenario_weights": None if chances is None else chances[own],
-            "time_limit": args.time_limit,
-            "seed": args.seed,
-            "callback": interrupted,
-            "group": args.group,
-        }
-        found = optimize(training, **arguments)
-        traced = args.frontier and not Ranks(args.group).total(interrupted(None))
-        points = frontier(training, points=args.frontier, **arguments) if traced else []
-    report = Report(market, rows, chances, options, found, points)
-    print(report.as_json() if args.json else report.as_text())
-    if args.out is not None:
-        report.write(args.out)
-    return int(bool(found.broken_limits))
+    arguments = {**options, "scenario_weights": None if chances is None else chances[own]}
+    found = optimize(training, **arguments)
+    traced = args.frontier and not Ranks(args.group).total(options["callback"](None))
+    points = frontier(training, points=args.frontier, **arguments) if traced else []
+    return Report(market, rows, options, per_year, found, points)
+
+
+def _walk_forward(
+    market: Market, args: argparse.Namespace, options: dict[str, Any], per_year: float | None
+) -> BacktestReport:
+    train, test = args.walk_forward
+    placed = replace(market, returns=market.returns.to(args.device))
+    run = backtest(placed, train=train, test=test, reduce_test=args.reduce_test, **options)
+    return BacktestReport(market, train, test, options, per_year, run)

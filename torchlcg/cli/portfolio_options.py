@@ -1,32 +1,36 @@
-"""The flags that say which portfolio is wanted."""
+"""The flags that say which portfolio is wanted. Those named as in `optimize` are passed on."""
 
 import argparse
+import inspect
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..portfolio import Market, optimize
 from ..portfolio.export import read_weights, share
-from ..portfolio.request import RISKS
-
-_PASSED_ON = (
-    *("risk", "tail", "delta", "min_return", "max_cvar", "max_weight", "min_weight"),
-    *("max_assets", "min_assets", "max_turnover", "max_tracking_error", "tol"),
-)
+from ..portfolio.request import OBJECTIVES, RISKS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the aim (a share is written 0.2 or 20%)").add_argument
-    add("--risk", choices=RISKS, default="cvar", help="CVaR, or the chance of a loss")
+    either = argparse.BooleanOptionalAction
+    add("--risk", choices=RISKS, default="cvar", help="CVaR, variance, or the chance of a loss")
+    add("--objective", choices=OBJECTIVES, default="risk", help="least risk, or return over risk")
     add("--tail", type=share, default=0.1, help="the worst share that CVaR averages (default 0.1)")
     add("--delta", type=share, default=0.0, help="step risk ignores a loss of at most this")
-    add("--train", type=share, default=1.0, metavar="SHARE", help="fit on these first periods only")
-    add("--half-life", type=float, metavar="PERIODS", help="weigh recent periods more")
+    add("--relative", action=either, default=True, help="whether risk is against the benchmark")
+    add("--risk-free", type=share, default=0.0, metavar="R", help="a period, for the ratio")
+    add("--expected-returns", type=Path, metavar="FILE", help="asset,return rows, for the means")
+    add("--half-life", type=positive, metavar="PERIODS", help="weigh recent periods more")
     add("--scenario-weights", type=Path, metavar="FILE", help="one for each period, one a line")
     add("--frontier", type=int, metavar="POINTS", help="also trace the efficient frontier")
     add("--tol", type=float, help="the relative tolerance (default 1e-6)")
+
     add = parser.add_argument_group("limits").add_argument
+    add("--budget", type=share, default=1.0, metavar="B", help="what the weights sum to")
+    add("--max-short", type=share_or_inf, default=0.0, metavar="S", help="0.3 for 130/30, or inf")
     add("--min-return", type=share, metavar="R", help="the least mean return a period")
     add("--max-cvar", type=share, metavar="C", help="cap the CVaR, and maximise the mean return")
     add("--max-assets", type=int, metavar="N", help="hold at most this many assets")
@@ -35,12 +39,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--min-weight", type=share, metavar="W", help="the least in an asset that is held")
     limit = "on an asset's weight or a group's total, such as A=2%%:10%% or A,B,C=:30%%"
     add("--limit", action="append", default=[], metavar="ASSETS=LOW:HIGH", help=limit)
+    limit = "on the weighted sum of a file's asset,loading rows, such as beta.csv=-0.1:0.1"
+    add("--exposures", action="append", default=[], metavar="FILE=LOW:HIGH", help=limit)
     add("--current", type=Path, metavar="FILE", help="the weights held now, as asset,weight rows")
+    add("--costs", metavar="COST", help="of a unit traded: a share, or a file of asset,cost rows")
     add("--max-turnover", type=share, metavar="T", help="the most bought plus sold from --current")
     add("--max-tracking-error", type=share, metavar="E", help="the most root mean square loss")
 
+    group = parser.add_argument_group("testing out of sample")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--train", type=share, default=1.0, metavar="SHARE", help="fit on these first periods only")
+    add("--walk-forward", type=windows, metavar="TRAIN:TEST", help="rolling windows, in periods")
+    add = group.add_argument
+    add("--reduce-test", action="store_true", help="also use a last test window that is short")
+    add("--periods-per-year", type=positive, metavar="N", help="by default judged from the dates")
 
-def training_rows(args: argparse.Namespace, periods: int) -> int:
+
+# argparse names a type's function in its error, as in "invalid positive value".
+
+
+def positive(text: str) -> float:
+    if not 0 < (number := float(text)) < math.inf:
+        raise ValueError(text)
+    return number
+
+
+def share_or_inf(text: str) -> float:
+    return math.inf if text.lower() == "inf" else share(text)
+
+
+def windows(text: str) -> tuple[int, int]:
+    train, _, test = text.partition(":")
+    if not (train.isdecimal() and test.isdecimal()):
+        raise argparse.ArgumentTypeError(f"give two counts of periods, as 104:13, not {text!r}")
+    return int(train), int(test)
+
+
+def training_rows(args: argparse.Namespace, market: Market) -> int:
+    periods = len(market.returns)
+    if args.walk_forward:
+        return min(args.walk_forward[0], periods)
     if not 0 < args.train <= 1:
         raise ValueError(f"--train must be a share in (0, 1], such as 0.7, not {args.train:g}")
     if not (rows := math.floor(args.train * periods + 1e-9)):
@@ -48,9 +86,52 @@ def training_rows(args: argparse.Namespace, periods: int) -> int:
     return rows
 
 
-def scenario_weights(args: argparse.Namespace, periods: int, rows: int) -> np.ndarray | None:
-    """Of the training rows. A file may cover those or all periods."""
-    weights = None
+def read(args: argparse.Namespace, market: Market) -> dict[str, Any]:
+    """The keyword arguments of `optimize`."""
+    keywords = inspect.getfullargspec(optimize).kwonlyargs
+    options = {name: value for name, value in vars(args).items() if name in keywords}
+    if args.frontier is not None and args.frontier < 2:
+        raise ValueError(f"--frontier needs at least 2 points, not {args.frontier}")
+    if args.frontier and args.walk_forward:
+        raise ValueError("--frontier is for one fit, so it does not go with --walk-forward")
+    options["scenario_weights"] = _scenario_weights(args, market)
+    for name in ("current", "expected_returns"):
+        options[name] = options[name] and read_weights(options[name])
+    if args.costs is not None:
+        try:
+            options["costs"] = share(args.costs)
+        except ValueError:
+            options["costs"] = read_weights(args.costs)
+    exposures = _ranges(args.exposures, "--exposures", "beta.csv=-0.1:0.1").items()
+    options["exposures"] = {path: (read_weights(path), *sides) for path, sides in exposures}
+    options["asset_limits"], options["group_limits"] = {}, {}
+    for listed, sides in _ranges(args.limit, "--limit", "A=2%:10% or A,B,C=:30%").items():
+        if listed in market.names or "," not in listed:
+            options["asset_limits"][listed] = sides
+        else:
+            options["group_limits"][listed] = [name.strip() for name in listed.split(",")], *sides
+    return options
+
+
+def _ranges(texts: list[str], flag: str, example: str) -> dict[str, tuple[Any, Any]]:
+    ranges = {}
+    for text in texts:
+        name, _, sides = text.rpartition("=")
+        try:
+            low, high = (share(side) if side.strip() else None for side in sides.split(":"))
+        except ValueError:
+            name = ""
+        if not name:
+            raise ValueError(f"{flag} must be like {example}, not {text!r}")
+        if name in ranges:
+            raise ValueError(f"{flag} is given twice for {name}")
+        ranges[name] = low, high
+    return ranges
+
+
+def _scenario_weights(args: argparse.Namespace, market: Market) -> np.ndarray | None:
+    """A file may cover the training periods, or all of them."""
+    periods, rows, weights = len(market.returns), training_rows(args, market), None
     if (path := args.scenario_weights) is not None:
         try:
             weights = np.array(path.read_text(encoding="utf-8-sig").split(), dtype=np.float64)
@@ -58,35 +139,8 @@ def scenario_weights(args: argparse.Namespace, periods: int, rows: int) -> np.nd
             raise ValueError(f"{path} must hold one number a line: {error}") from None
         if len(weights) not in (periods, rows):
             raise ValueError(f"{path} has {len(weights)} weights, but there are {periods} periods")
-        weights = weights[:rows]
+        weights = weights if args.walk_forward else weights[:rows]
     if args.half_life is not None:
-        if not args.half_life > 0:
-            raise ValueError(f"--half-life must be positive, not {args.half_life:g}")
-        decay = 0.5 ** (np.arange(rows)[::-1] / args.half_life)
+        decay = 0.5 ** (np.arange(rows if weights is None else len(weights))[::-1] / args.half_life)
         weights = decay if weights is None else weights * decay
     return weights
-
-
-def read(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
-    """The arguments of `optimize` that do not depend on the rows."""
-    options = {name: getattr(args, name) for name in _PASSED_ON}
-    if args.frontier is not None and args.frontier < 2:
-        raise ValueError(f"--frontier needs at least 2 points, not {args.frontier}")
-    options["current"] = None if args.current is None else read_weights(args.current)
-    options["asset_limits"], options["group_limits"] = {}, {}
-    for text in args.limit:
-        listed, _, sides = text.rpartition("=")
-        try:
-            low, high = (share(side) if side.strip() else None for side in sides.split(":"))
-        except ValueError:
-            listed = ""
-        if not listed:
-            raise ValueError(f"--limit must be like A=2%:10% or A,B,C=:30%, not {text!r}")
-        if listed in options["asset_limits"] or listed in options["group_limits"]:
-            raise ValueError(f"--limit is given twice for {listed}")
-        if listed in names or "," not in listed:
-            options["asset_limits"][listed] = low, high
-        else:
-            members = [name.strip() for name in listed.split(",")]
-            options["group_limits"][listed] = members, low, high
-    return options

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 from ..status import ConvergenceWarning, InfeasibleError
 from ..utils.version import __version__
-from .solving import add_solving_arguments, solving
 
-# Each is a module here, with `add_arguments(parser)` and `run(args)`. Only the chosen one loads.
+# Each is a module here, with `add_arguments(parser)` and `run(args)`. Only the chosen one loads,
+# so that `--help` waits for no library.
 COMMANDS = {
     "portfolio": "choose a portfolio from a file of prices or returns",
     "imrt": "plan radiotherapy from a dose matrix and goals (for research only)",
@@ -54,11 +54,12 @@ def _run(argv: list[str]) -> int:
             command.add_arguments(own)
             own.add_argument("--json", action="store_true", help="print one JSON object")
             if name != "info":
-                add_solving_arguments(own)
+                solving = importlib.import_module(f"{__package__}.solving")
+                solving.add_solving_arguments(own)
     args = parser.parse_args(argv)
     if args.command == "info":
         return command.run(args)
-    with solving(args):
+    with solving.solving(args):
         return command.run(args)
 
 

@@ -1,8 +1,9 @@
-"""A portfolio's weights as a file that a spreadsheet opens safely."""
+"""Weights and other figures by asset, as files that a spreadsheet opens safely."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,23 +16,29 @@ _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # Excel also takes the 
 
 def write_weights(path: PathLike, weights: ArrayLike, names: Sequence[str]) -> None:
     """Write `asset,weight` rows for every asset, in order and at full precision."""
-    rows = list(zip(map(_as_text, names), np.asarray(weights).tolist(), strict=True))
+    write_rows(path, [("asset", "weight"), *zip(names, np.asarray(weights).tolist(), strict=True)])
+
+
+def write_rows(path: PathLike, rows: Iterable[Sequence[Any]]) -> None:
+    """Text stays text when a spreadsheet opens the file."""
+    cells = [[_as_text(own) if isinstance(own, str) else own for own in row] for row in rows]
+    text = "".join(own for row in cells for own in row if isinstance(own, str))
     # Excel reads UTF-8 only after a byte-order mark, which some other programs trip over.
-    encoding = "utf-8" if all(name.isascii() for name, _ in rows) else "utf-8-sig"
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
     # Where the list separator is a semicolon, one in a bare name would start a new cell.
-    splits = any(mark in name for name, _ in rows for mark in ";\t")
+    splits = ";" in text or "\t" in text
     with atomic_path(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL)
-        writer.writerows([("asset", "weight"), *rows])
+        writer.writerows(cells)
 
 
 def read_weights(path: PathLike) -> dict[str, float]:
-    """Read `asset,weight` rows, with or without a heading. A weight may be in percent, as `5%`."""
+    """Read `asset,figure` rows, with or without a heading. A figure may be in percent, as `5%`."""
     try:
         lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
         rows = [(at, row) for at, row in enumerate(csv.reader(lines), 1) if "".join(row).strip()]
     except (UnicodeDecodeError, csv.Error):
-        raise ValueError(f"{path} must be a UTF-8 CSV file of asset,weight rows") from None
+        raise ValueError(f"{path} must be a UTF-8 CSV file of asset,figure rows") from None
     weights: dict[str, float] = {}
     for line, row in rows:
         try:
@@ -40,13 +47,13 @@ def read_weights(path: PathLike) -> dict[str, float]:
         except ValueError:
             if line == rows[0][0] and len(row) == 2 and not any(map(str.isdigit, row[1])):
                 continue
-            raise ValueError(f"{path}, line {line}: expected asset,weight, not {row}") from None
+            raise ValueError(f"{path}, line {line}: expected asset,figure, not {row}") from None
         name = name[1:] if _as_text(name[1:]) == name else name
         if name in weights:
             raise ValueError(f"{path}, line {line}: {name!r} is listed twice")
         weights[name] = weight
     if not weights:
-        raise ValueError(f"{path} has no asset,weight rows")
+        raise ValueError(f"{path} has no asset,figure rows")
     return weights
 
 

@@ -1,6 +1,5 @@
 """A portfolio's risks, return and trades, as built-in functions of the solver's variable."""
 
-import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -30,9 +29,8 @@ class Model:
     def __init__(self, scenarios: Scenarios, asked: Mapping[str, Any]) -> None:
         if asked["relative"] not in (True, False):
             raise TypeError(f"relative must be True or False, not {asked['relative']!r}")
-        self.benchmark, self.scenarios = scenarios.benchmark, copy.copy(scenarios)
-        if not asked["relative"]:
-            self.scenarios.benchmark = None  # that of the risk
+        self.benchmark = scenarios.benchmark  # for the tracking error; the risk's is in `scenarios`
+        self.scenarios = scenarios if asked["relative"] else scenarios.without_benchmark()
         assets = scenarios.assets
         self.tail, self.delta = read_tail(asked["tail"]), as_number(asked["delta"], "delta")
         self.means = on_host(scenarios.means)

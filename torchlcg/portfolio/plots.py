@@ -44,43 +44,43 @@ def _label(name: str) -> str:
 def plot_weights(path: PathLike, weights: ArrayLike, names: Sequence[str]) -> None:
     """A bar for each held asset, largest first. The smallest of very many share one bar."""
     values = np.asarray(weights, dtype=np.float64)
-    held = [at for at in np.argsort(-values, kind="stable") if values[at] != 0]
-    bars = [(_label(str(names[at])), values[at], _BLUE) for at in held]
+    held = [at for at in np.argsort(-abs(values), kind="stable") if values[at] != 0]
+    bars = [(_label(str(names[at])), values[at], _BLUE if values[at] > 0 else _RED) for at in held]
     if len(bars) > _MOST_BARS:
         rest = held[_MOST_BARS - 1 :]
         bars[_MOST_BARS - 1 :] = [(f"{len(rest)} others", values[rest].sum(), _GREY)]
     title = f"Weights: {len(held)} of {len(names)} assets"
     with _picture(path, title, height=1.2 + 0.24 * max(len(bars), 3), percent="x") as axes:
-        labels, lengths, colours = zip(*bars, strict=True)
-        drawn = axes.barh(range(len(bars)), lengths, color=colours)
+        labels, lengths, colours = zip(*bars or [("", 0, _GREY)], strict=True)
+        drawn = axes.barh(range(len(labels)), lengths, color=colours)
         axes.bar_label(drawn, fmt="{:.1%}", padding=3)
-        axes.set_yticks(range(len(bars)), labels)
+        axes.set_yticks(range(len(labels)), labels)
         axes.invert_yaxis()
         axes.margins(x=0.1, y=0.02)
 
 
-def plot_growth(
+def plot_wealth(
     path: PathLike,
-    weights: ArrayLike,
-    returns: ArrayLike,
+    portfolio: ArrayLike,
+    equal_weight: ArrayLike,
     benchmark: ArrayLike | None = None,
     *,
+    title: str = "Growth of 1, rebalanced each period",
     train_rows: int | None = None,
     dates: Sequence[datetime] | None = None,
     benchmark_name: str | None = None,
 ) -> None:
-    """The value of 1 invested and rebalanced each period. Rows after `train_rows` are shaded."""
-    assets = np.asarray(returns, dtype=np.float64)
-    series = [("Portfolio", assets @ np.asarray(weights), _BLUE)]
-    series += [("Equal weight", assets.mean(axis=1), _ORANGE)]
+    """The value of 1 invested at each of these returns. Rows after `train_rows` are shaded."""
+    own = np.asarray(portfolio, dtype=np.float64)
+    series = [("Portfolio", own, _BLUE), ("Equal weight", np.asarray(equal_weight), _ORANGE)]
     if benchmark is not None:
         name = f"Benchmark ({_label(benchmark_name)})" if benchmark_name else "Benchmark"
         series += [(name, np.asarray(benchmark, dtype=np.float64), _GREY)]
-    times = np.arange(len(assets) + 1.0)
+    times = np.arange(len(own) + 1.0)
     if dates:
         ends = date2num(dates)
         times = np.r_[ends[0] - (np.median(np.diff(ends)) if len(ends) > 1 else 1), ends]
-    with _picture(path, "Growth of 1, rebalanced each period") as axes:
+    with _picture(path, title) as axes:
         with np.errstate(over="ignore", invalid="ignore"):
             growths = np.array([np.cumprod(np.r_[1, 1 + gains]) for _, gains, _ in series])
         growths[~(np.abs(growths) < 1e100)] = np.nan
@@ -92,7 +92,7 @@ def plot_growth(
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 1e3 * least else (1,)))
             axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
-        if train_rows is not None and train_rows < len(assets):
+        if train_rows is not None and train_rows < len(own):
             label = "Test periods, unseen in training"
             axes.axvspan(times[train_rows], times[-1], color="0.92", label=label, zorder=0)
         if dates:

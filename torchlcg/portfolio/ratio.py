@@ -88,8 +88,8 @@ class _Steps:
         return 0.0
 
     def _figures(self, result: Result) -> tuple[float, float]:
-        request, weights = self.request, on_host(result.x)
-        return request.mean_of(weights), request.divisor(request.risk_of(weights))
+        figures = self.request.figures(on_host(result.x))
+        return figures.mean, figures.divisor
 
     def _solver(self, program: Program) -> Solver:
         """A search would use all the time that it is given, so it gets half of what is left."""

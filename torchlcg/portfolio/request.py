@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..functions import Constraint, Function
 from ..utils.arrays import Array, as_number, digest
@@ -14,6 +14,17 @@ from .scenarios import Scenarios
 
 RISKS, OBJECTIVES = ("cvar", "variance", "step"), ("risk", "ratio")
 COUNTING_LIMITS = "the limits on how many assets are held and at what weights"
+
+
+class Figures(NamedTuple):
+    """Of some weights, after their cost."""
+
+    cost: float
+    mean: float
+    risk: float
+    divisor: float  # of the ratio: the CVaR or the standard deviation
+    ratio: float
+    objective: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,31 +62,28 @@ class Request:
         self.model = Model(scenarios, asked)
         self.limits = read_limits(self.model, asked)
 
-    @property
-    def risk_function(self) -> Function:
-        return self.model.variance if self.risk == "variance" else self.model.cvar
-
     def program(self) -> Program:
         """For any goal but the ratio, which takes several."""
-        objective = -self.model.mean if self.goal == "return" else self.risk_function
-        return Program(self.model, objective, self.limits, self.risk == "step")
+        model = self.model
+        if self.goal == "return":
+            return Program(model, -model.mean, self.limits)
+        risk = model.variance if self.risk == "variance" else model.cvar
+        return Program(model, risk, self.limits, self.risk == "step")
 
-    def mean_of(self, weights: Array) -> float:
-        return float(self.model.means @ weights - self.model.trading.cost(weights))
-
-    def risk_of(self, weights: Array) -> float:
-        model, scenarios = self.model, self.model.scenarios
+    def figures(self, weights: Array, cost: float | None = None) -> Figures:
+        """`cost` is by default that of trading to these weights."""
+        model, scenarios, held = self.model, self.model.scenarios, self.model.tensor(weights)
+        cost = float(model.trading.cost(weights)) if cost is None else cost
+        mean = float(model.means @ weights) - cost
         if self.risk == "step":
-            return model.step_risk(weights[None]).item()
-        if self.risk == "variance":
-            return scenarios.variance(model.tensor(weights))
-        return scenarios.cvar(model.tensor(weights), model.tail) + float(
-            model.trading.cost(weights)
-        )
-
-    def divisor(self, risk: float) -> float:
-        """What the ratio divides by."""
-        return math.sqrt(risk) if self.risk == "variance" else risk
+            risk, divisor = scenarios.step_risk(held[None], model.delta - cost).item(), math.nan
+        elif self.risk == "variance":
+            divisor = math.sqrt(risk := scenarios.variance(held))
+        else:
+            risk = divisor = scenarios.cvar(held, model.tail) + cost
+        ratio = (mean - self.risk_free) / divisor if divisor > 0 else math.nan
+        objective = {"risk": risk, "return": -mean, "ratio": -ratio}[self.goal]
+        return Figures(cost, mean, risk, divisor, ratio, objective)
 
     def outline(self) -> list[Any]:
         """What ranks must agree on, or they would wait on each other for ever."""

@@ -85,11 +85,7 @@ class Portfolio:
 def make_portfolio(request: Request, result: Result, seconds: float) -> Portfolio:
     model, scenarios = request.model, request.model.scenarios
     values = model.rounded(on_host(result.x))
-    mean_return, risk = request.mean_of(values), request.risk_of(values)
-    divisor = request.divisor(risk)
-    ratio = (mean_return - request.risk_free) / divisor if divisor > 0 else math.nan
-    objective = {"risk": risk, "return": -mean_return, "ratio": -ratio}[request.goal]
-    broken = _broken_limits(request, result)
+    figures, broken = request.figures(values), _broken_limits(request, result)
     order = np.argsort(-abs(values), kind="stable")[: np.count_nonzero(values)]
     weights: Any = model.tensor(values.copy()).to(scenarios.returns.dtype)
     trades = model.trading.trades(on_host(weights), torch.finfo(weights.dtype).eps)
@@ -105,18 +101,18 @@ def make_portfolio(request: Request, result: Result, seconds: float) -> Portfoli
         holdings={scenarios.assets.names[at]: values.item(at) for at in order.tolist()},
         status=result.status,
         message=message,
-        risk=risk,
-        mean_return=mean_return,
-        objective=objective,
-        lower_bound=min(result.lower_bound, objective),
+        risk=figures.risk,
+        mean_return=figures.mean,
+        objective=figures.objective,
+        lower_bound=min(result.lower_bound, figures.objective),
         broken_limits=broken,
         iterations=result.iterations,
         seconds=seconds,
         history=result.history,
         _result=result,
-        ratio=math.nan if request.risk == "step" else ratio,
+        ratio=figures.ratio,
         trades=trades,
-        cost=float(model.trading.cost(values)),
+        cost=figures.cost,
     )
 
 

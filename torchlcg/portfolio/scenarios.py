@@ -1,6 +1,8 @@
 """A checked matrix of returns, and the figures of a portfolio on it."""
 
+import copy
 import math
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +29,7 @@ class Scenarios:
     benchmark: Tensor | None  # (rows,), float64
     chances: Tensor | None  # (rows,), float64, summing to 1 over the ranks; None if all are equal
     means: Tensor  # (assets,), float64
+    dates: list[datetime] | None  # a `Market`'s
 
     def __init__(
         self, returns: Any, benchmark: Any = None, weights: Any = None, ranks: Ranks = ALONE
@@ -38,23 +41,47 @@ class Scenarios:
         given = self.benchmark is not None, self.chances is not None
         ranks.require_same((self.assets.names, self.returns.dtype), "the assets and their dtype")
         ranks.require_same(given, "whether benchmark and scenario_weights are given")
-        self.count = int(ranks.total(len(self.returns)))
+        self._average(sums)
+        warn_of_prices(self.returns, self.assets)
+
+    def window(self, rows: slice, weights: ArrayLike | None = None) -> "Scenarios":
+        """Some of one process's rows, with their own scenario weights and no frame."""
+        own = Scenarios.__new__(Scenarios)
+        own.ranks, own.assets, own.device = self.ranks, self.assets, self.device
+        own.returns, own.frame, own.dates = (
+            self.returns[rows],
+            None,
+            self.dates and self.dates[rows],
+        )
+        own.benchmark = None if self.benchmark is None else self.benchmark[rows]
+        own._read_chances(weights)
+        own._average(own._checked_sums())
+        return own
+
+    def without_benchmark(self) -> "Scenarios":
+        own = copy.copy(self)
+        own.benchmark = None
+        vars(own).pop("deviations", None)
+        return own
+
+    def _average(self, sums: Tensor) -> None:
+        self.count = int(self.ranks.total(len(self.returns)))
         if not self.count:
             raise ValueError("returns has no rows")
         total: float = self.count
         if self.chances is not None:
-            if not (total := ranks.total(self.chances.sum().item())):
+            if not (total := self.ranks.total(self.chances.sum().item())):
                 raise ValueError("scenario_weights are all zero")
             self.chances = self.chances / total
-        self.means = ranks.sum(sums) / total
-        warn_of_prices(self.returns, self.assets)
+        self.means = self.ranks.sum(sums) / total
 
     def _read(self, returns: Any, benchmark: Any, weights: Any) -> None:
         self.frame = returns if hasattr(returns, "iloc") and returns.ndim == 2 else None
         labels = None if self.frame is None else self.frame.columns
+        self.dates = None
         if isinstance(returns, Market):
             benchmark = returns.benchmark if benchmark is None else benchmark
-            returns, labels = returns.returns, returns.names
+            returns, labels, self.dates = returns.returns, returns.names, returns.dates
         if self.frame is not None:
             for name, kind in self.frame.dtypes.items():
                 if kind.kind in "Mm" or (kind.kind == "O" and kind.name != "object"):
@@ -68,6 +95,9 @@ class Scenarios:
         self.returns, self.device = matrix.to_dense().contiguous(), matrix.device
         self.assets = Assets(matrix.shape[1], labels)
         self.benchmark = self._per_row(benchmark, "benchmark")
+        self._read_chances(weights)
+
+    def _read_chances(self, weights: Any) -> None:
         self.chances = self._per_row(weights, "scenario_weights")
         try:
             check_weights(self.chances)

@@ -11,6 +11,7 @@ from .notes import Notes, quoted
 from .options import Options, option
 from .table import Cell, Column, Table, as_text
 
+Moments = dict[str, tuple[datetime, timedelta]]  # by text, the local time and its offset
 _CLOCK = re.compile(
     r"(?:,? |T)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?"
     r" ?(?:Z|UTC|GMT|[ECMP][SD]?T|CES?T)?(?:([-+])(\d\d):?(\d\d)?)?$",
@@ -77,7 +78,7 @@ def _calendar_day(fields: dict[str, str], day_first: bool) -> datetime:
     number = {name: int(part) for name, part in fields.items() if name != "word"}
     year = number["year"]
     if year < 100:
-        year += 2000 if year <= datetime.now().year % 100 + 1 else 1900
+        year += 2000  # until `_with_centuries`
     if "week" in number:
         return datetime.fromisocalendar(year, number["week"], 7)
     if "first" in number:
@@ -140,6 +141,31 @@ def _day_comes_first(table: Table, rows: dict[str, int], options: Options, notes
     return day_first
 
 
+def _with_centuries(moments: Moments, distinct: bool) -> Moments:
+    """Put each date with a two-digit year in the last century that is not in the future.
+
+    Dates that run in order, each once, tell more: they may reach back past a hundred years,
+    and the newest may be the end of the present month.
+    """
+    short = (text for text in moments if not re.match(r"\d{4}-", text))  # the usual form is spared
+    texts = [text for text in short if len((_fields(text) or {}).get("year", "")) == 2]
+    months = np.array([12 * moments[text][0].year + moments[text][0].month for text in texts])
+    now = datetime.now()
+    centuries = (months > 12 * now.year + now.month).astype(int)
+    for order in (slice(None), slice(None, None, -1)) if distinct and texts else ():
+        steps = np.diff(months[order])
+        if (steps % 1200 < 600).all():  # each date follows the last by under fifty years
+            turns = np.append(np.cumsum((steps < 0)[::-1])[::-1], 0)
+            centuries = (centuries[order][-1] + turns)[order]
+            break
+    dated = {}
+    for text, back in zip(texts, centuries.tolist(), strict=True):
+        moment, offset = moments[text]
+        days = calendar.monthrange(year := moment.year - 100 * back, moment.month)[1]
+        dated[text] = moment.replace(year=year, day=min(moment.day, days)), offset
+    return dated
+
+
 def parse_dates(table: Table, column: Column, options: Options, notes: Notes) -> pd.DatetimeIndex:
     """One date a row. Times are kept only if a day has several, and then in UTC if zoned."""
     texts = [as_text(cell) for cell in column]
@@ -156,6 +182,7 @@ def parse_dates(table: Table, column: Column, options: Options, notes: Notes) ->
             if _EITHER_ORDER.fullmatch(_day_part(text)):
                 fault += f" with the {'day' if day_first else 'month'} first"
             raise ValueError(f"{table.at(row)}: {fault}") from None
+    moments.update(_with_centuries(moments, distinct=len(rows) == len(texts)))
     local = {moment for moment, _ in moments.values()}
     # Days stamped at midnight UTC may be shown in a zone where it is still the evening before.
     at_midnight = all((at - offset).time() == time() for at, offset in moments.values())

@@ -15,6 +15,7 @@ from .vocabulary import DATE, FIELDS, PERIOD, SUMMARY, key
 _STARTS_WITH_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d")
 _FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|#?[Nn]/[Aa]|-?[Ii]nf|nan|NaN")
 _DATE_NAMES = DATE | PERIOD
+_MOST_STATISTICS = 50  # rows; a longer block is taken for a table of its own
 
 
 @dataclass
@@ -35,6 +36,10 @@ def find_tables(
     runs, footer = _split(rows)
     runs = [run for run in runs if len(run.body) > 1] or [run for run in runs if run.body]
     word = "line" if delimiter else "row"
+    first = next((at for at, run in enumerate(runs) if not _is_statistics(run)), 0)
+    if first and _is_dated(runs[first]):
+        notes.add(f"left out the figures above {word} {runs[first].body[0][0]}", place)
+        runs = runs[first:]
     if runs:
         body = runs[-1].body
         while len(body) > 1 and key(_filled(body[-1][1])[0]) in SUMMARY:
@@ -47,6 +52,18 @@ def find_tables(
     if tables and tables[0].title:
         notes.add(f"left out the text above the numbers ({quoted(tables[0].title)})", place)
     return tables
+
+
+def _is_dated(run: _Run) -> bool:
+    firsts = [cells[0] for _, cells in run.body]
+    return mostly_dates(firsts) or are_digit_dates(firsts)
+
+
+def _is_statistics(run: _Run) -> bool:
+    """A few rows that each start with a word, as terminals put above a price history."""
+    firsts = [cells[0] for _, cells in run.body]
+    worded = not any(is_number(cell) or is_written_date(cell) for cell in firsts)
+    return worded and len(firsts) <= _MOST_STATISTICS and not _has_dates_across(run.body[0][1])
 
 
 def _filled(cells: list[Cell]) -> list[Cell]:

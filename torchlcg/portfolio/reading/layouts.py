@@ -1,19 +1,24 @@
 """From a table in any layout to one column of numbers per asset, oldest row first."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from . import vocabulary as words
 from .dates import are_digit_dates, mostly_dates, parse_dates, row_name
+from .fields import Fields, named_as_fields, valued_as_fields
 from .limits import MAX_NUMBERS, require_within
 from .notes import Notes, listing, quoted
-from .numbers import decimal_mark, is_number, is_prose, parse_numbers
+from .numbers import decimal_mark, is_number, is_prose, parse_numbers, rough_numbers
 from .options import Options, option
 from .table import Column, Table, as_text
 from .vocabulary import key
+
+Pairs = dict[int, tuple[str, str]]  # by column, its ticker and its field
+_NOT_DATA = {"", *words.DATE, *words.PERIOD}
+_CRSP_GAPS = {"A", "B", "C", "D", "E", "P", "S", "T", -44, -55, -66, -77, -88, -99}
 
 
 @dataclass
@@ -36,20 +41,12 @@ class Block:
 
 def is_one_asset(table: Table) -> bool:
     """Whether the columns are Open, High, Close and the like, and not assets."""
-    return len(table.header) == 1 and _are_fields(
-        [name for name in table.header[0] if key(name) not in {"", *words.DATE, *words.PERIOD}]
-    )
-
-
-def _are_fields(names: list[str]) -> bool:
-    # LOW and OPEN are also tickers, so one such name among others decides nothing.
-    known = [key(name) for name in names if key(name) in words.FIELDS]
-    if any(name in words.READABLE for name in known):
-        return len(known) > 2 or 2 * len(known) > len(names) or "close" in known
-    return len(known) > 2 and 2 * len(known) > len(names)
+    names = [name for own in table.header for name in own if key(name) not in _NOT_DATA]
+    return len(table.header) == 1 and named_as_fields(names)
 
 
 def read_block(table: Table, options: Options, notes: Notes) -> Block:
+    table = _without_blank_end(table, notes)
     names = table.header[-1] if table.header else [""] * len(table.columns)
     free = list(range(len(names)))
     index = _take_index(table, names, free, options, notes)
@@ -63,30 +60,46 @@ def read_block(table: Table, options: Options, notes: Notes) -> Block:
         free = [at for at in free if at not in remarks]
     if not free:
         raise ValueError(f"{table.place} has no column of prices or returns")
-    assets, field = _assets(table, names, free, ticker_at is not None, options, notes)
+    tickers = None if ticker_at is None else table.columns[ticker_at]
+    shown = _fields_shown(table, names, free, index, tickers, options)
+    excluded = [names[at] for at in remarks]
+    pairs = _tickers_and_fields(table, names, free, tickers is not None or bool(shown), options)
+    if pairs is not None:  # a field may be excluded too, and the next best is then read
+        excluded += [field for _, field in pairs.values() if field in options.exclude]
+        pairs = {at: pair for at, pair in pairs.items() if pair[1] not in options.exclude}
+    hint = names[free[shown.price]] if shown and shown.price is not None else None
+    field = "" if pairs is None else _pick_field(table, pairs, hint, options, notes)
+    assets = _assets(table, names, free, pairs, field, options)
 
-    excluded = [name for name in assets if name in options.exclude]
-    assets = {name: at for name, at in assets.items() if name not in excluded}
-    mark = decimal_mark(table, [table.columns[at] for at in assets.values()], options, notes)
+    if tickers is None:
+        excluded += [name for name in assets if name in options.exclude]
+        assets = {name: at for name, at in assets.items() if name not in options.exclude}
+    columns = {name: _without_codes(table.columns[at], field, names) for name, at in assets.items()}
+    mark = decimal_mark(table, list(columns.values()), options, notes)
+    remedy = ""
+    if len(assets) > 1:
+        remedy = f", or leave the column out with {option('exclude', 'NAME')}"
+    elif len(pairs or ()) > 1:
+        remedy = f", or read another column with {option('field', 'NAME')}"
     parsed = {
-        name: parse_numbers(table, table.columns[at], name if ticker_at is None else field, mark)
-        for name, at in assets.items()
+        name: parse_numbers(table, column, name if tickers is None else field, mark, remedy)
+        for name, column in columns.items()
     }
     frame = pd.DataFrame({name: values for name, (values, _) in parsed.items()}, index=index)
     fractions = [name for name, (_, signed) in parsed.items() if signed]
     lines = pd.Series(table.lines, index=index)
     if ticker_at is None:
-        _require_once(table, index, "the date")
-        _note_order(table, index, notes)
+        once = _first_copies(table, frame, "the date", notes)
+        frame, lines = frame[once], lines[once]
+        _note_order(table, frame.index, notes)
     else:
-        frame = _spread(table, frame.iloc[:, 0], table.columns[ticker_at])
+        frame = _spread(table, frame.iloc[:, 0], table.columns[ticker_at], notes)
         notes.add(f"one row per date and {quoted(names[ticker_at])}", table.place)
-        excluded = [name for name in frame.columns if name in options.exclude]
-        frame, lines = frame.drop(columns=excluded), lines.iloc[:0]
+        excluded += (unwanted := [name for name in frame.columns if name in options.exclude])
+        frame, lines = frame.drop(columns=unwanted), lines.iloc[:0]
         fractions = list(frame.columns) if fractions else []
 
-    excluded += [names[at] for at in remarks]
-    kind = "prices" if key(field) in words.ADJUSTED + words.CLOSE else None
+    kind = "prices" if key(field) in words.ADJUSTED + words.CLOSE or field == hint else None
     if key(field) in words.RETURN or key(table.name) in (words.ASSETS_TABLE, words.INDEX_TABLE):
         kind = "returns"
     says_percent = bool(re.search(r"(?i)\bin (%|per ?cent\b)|[(\[](%|percent)[)\]]", table.title))
@@ -95,6 +108,30 @@ def read_block(table: Table, options: Options, notes: Notes) -> Block:
     return Block(
         table.place, frame, lines, table.line_word, kind, says_percent, fractions, excluded
     )
+
+
+def _without_blank_end(table: Table, notes: Notes) -> Table:
+    """A sheet is often laid out with dates that have no figures yet."""
+    if len(table.columns) < 2 or any(column.dtype != object for column in table.columns):
+        return table
+    end = len(table.lines)
+    while end > 2 and all(column[end - 1] == "" for column in table.columns[1:]):
+        end -= 1
+    if end == len(table.lines) or not mostly_dates(table.columns[0][end:]):
+        return table
+    notes.add(f"left out the last {len(table.lines) - end} dates, which are empty", table.place)
+    return replace(table, columns=[own[:end] for own in table.columns], lines=table.lines[:end])
+
+
+def _without_codes(column: Column, field: str, names: list[str]) -> Column:
+    """CRSP gives letters or codes for a missing return, and a minus to a price that is a quote."""
+    if "permno" not in map(key, names):
+        return column
+    numbers = rough_numbers(column)
+    if key(field) in words.CRSP_RETURN:
+        gaps = [not _CRSP_GAPS.isdisjoint(pair) for pair in zip(column, numbers, strict=True)]
+        return np.where(gaps, np.nan, column)
+    return np.where(numbers < 0, -numbers, column) if key(field) == "prc" else column
 
 
 def _is_counter(column: Column, name: str) -> bool:
@@ -152,17 +189,45 @@ def _ticker_column(table: Table, names: list[str], free: list[int], index: pd.In
     return texts[0] if repeated and texts else None
 
 
+def _fields_shown(
+    table: Table,
+    names: list[str],
+    free: list[int],
+    index: pd.Index,
+    tickers: Column | None,
+    options: Options,
+) -> Fields | None:
+    """What the values say of columns whose names say nothing."""
+    labels = [names[at] for at in free]
+    named = named_as_fields(labels) and any(key(name) in words.READABLE for name in labels)
+    if named or len(table.header) != 1 or options.field is not None or _joined_names(labels):
+        return None
+    rows = np.argsort(index.to_numpy(), kind="stable")
+    rows = rows if tickers is None else rows[tickers[rows] == tickers[0]]
+    shown = valued_as_fields(labels, [table.columns[at] for at in free], rows)
+    if shown and shown.instruments > 1:
+        raise ValueError(
+            f"{table.place} seems to hold the high, low and other prices of several instruments;"
+            f" keep only their closing prices, or if they are assets pass {option('field', False)}"
+        )
+    return shown
+
+
 def _assets(
-    table: Table, names: list[str], free: list[int], is_long: bool, options: Options, notes: Notes
-) -> tuple[dict[str, int], str]:
-    """The column to read for each asset, and the field that they hold, if they are fields."""
-    pairs = _tickers_and_fields(table, names, free, is_long or options.field is not None)
+    table: Table,
+    names: list[str],
+    free: list[int],
+    pairs: Pairs | None,
+    field: str,
+    options: Options,
+) -> dict[str, int]:
+    """The column to read for each asset."""
     if pairs is None:
-        field, labels = "", [(_asset_name(table, names, at, free), at) for at in free]
+        labels = [(_asset_name(table, names, at, free), at) for at in free]
     else:
-        field = _pick_field(table, [field for _, field in pairs], options, notes)
-        labels = [(pair[0], at) for pair, at in zip(pairs, free, strict=True) if pair[1] == field]
-        if lacking := {ticker for ticker, _ in pairs} - {ticker for ticker, _ in labels}:
+        labels = [(ticker, at) for at, (ticker, own) in pairs.items() if own == field]
+        lacking = {ticker for ticker, _ in pairs.values()} - {*dict(labels), *options.exclude}
+        if lacking:
             raise ValueError(
                 f"{table.place} has no {quoted(field)} for {listing(map(quoted, sorted(lacking)))};"
                 f" choose another column with {option('field', 'NAME')}"
@@ -174,7 +239,7 @@ def _assets(
                 f"{table.place}: duplicate name {quoted(name)} in columns {assets[name] + 1} and"
                 f" {at + 1}; rename or remove one"
             )
-    return ({field: assets[table.name]} if is_long else assets), field
+    return assets
 
 
 def _asset_name(table: Table, names: list[str], at: int, free: list[int]) -> str:
@@ -186,24 +251,32 @@ def _asset_name(table: Table, names: list[str], at: int, free: list[int]) -> str
 
 
 def _tickers_and_fields(
-    table: Table, names: list[str], free: list[int], expect_fields: bool
-) -> list[tuple[str, str]] | None:
-    """Each column's ticker and field, or None if the columns are plain assets."""
+    table: Table, names: list[str], free: list[int], expect_fields: bool, options: Options
+) -> Pairs | None:
+    """None if the columns are plain assets."""
+    labels = [names[at] for at in free]
     if len(table.header) == 2:
         upper, last = [], ""
         for name in table.header[0]:  # a merged cell has its text in the first column only
             upper.append(last := name or last)
         pairs = [(upper[at], names[at]) for at in free]
         known = [sum(key(pair[side]) in words.FIELDS for pair in pairs) for side in (0, 1)]
-        return pairs if known[1] >= known[0] else [(ticker, field) for field, ticker in pairs]
-    if _are_fields([names[at] for at in free]):
-        return [(table.name, names[at]) for at in free]
-    split = [pair for at in free if (pair := _split_name(names[at]))]
-    if len(split) == len(free) and len({field for _, field in split}) > 1:
-        tickers = [ticker for ticker, _ in split]
-        if len(set(tickers)) < len(tickers):
-            return split
-    return [(table.name, names[at]) for at in free] if expect_fields else None
+        pairs = pairs if known[1] >= known[0] else [(ticker, field) for field, ticker in pairs]
+    elif options.field is False and not expect_fields:
+        return None
+    elif not named_as_fields(labels) and (joined := _joined_names(labels)):
+        pairs = joined
+    elif named_as_fields(labels) or expect_fields or options.field:
+        pairs = [(table.name, label) for label in labels]
+    else:
+        return None
+    return dict(zip(free, pairs, strict=True))
+
+
+def _joined_names(names: list[str]) -> list[tuple[str, str]] | None:
+    split = [pair for name in names if (pair := _split_name(name))]
+    tickers, fields = ({pair[side] for pair in split} for side in (0, 1))
+    return split if len(split) == len(names) > len(tickers) and len(fields) > 1 else None
 
 
 def _split_name(name: str) -> tuple[str, str] | None:
@@ -214,35 +287,53 @@ def _split_name(name: str) -> tuple[str, str] | None:
     return max(pairs, key=lambda pair: len(pair[1]), default=None)
 
 
-def _pick_field(table: Table, fields: list[str], options: Options, notes: Notes) -> str:
-    fields = list(dict.fromkeys(fields))
+def _pick_field(
+    table: Table, pairs: Pairs, hint: str | None, options: Options, notes: Notes
+) -> str:
+    """`hint` is the closing price, as far as the values tell."""
+    fields = list(dict.fromkeys(field for _, field in pairs.values()))
+    if not fields:
+        raise ValueError(f"{table.place} has no column of prices or returns besides those excluded")
     by_key = {key(field): field for field in reversed(fields)}
-    wanted = words.READABLE if options.field is None else (key(options.field),)
+    wanted = (key(options.field),) if options.field else words.READABLE
     chosen = next((by_key[word] for word in wanted if word in by_key), None)
-    if chosen is None and (len(fields) > 1 or options.field is not None):
-        lacks = "column of closing prices" if options.field is None else repr(options.field)
+    if chosen is None and hint in fields:
+        chosen = hint
+        remedy = f"if they are assets, pass {option('field', False)}"
+        notes.add(f"by their values the columns are one instrument's fields; {remedy}", table.place)
+    if chosen is None and (len(fields) > 1 or options.field):
+        lacks = repr(options.field) if options.field else "known column of closing prices"
+        wide = len(table.header) == 1 and options.field is None
         raise ValueError(
             f"{table.place} has no {lacks}; choose among {listing(map(quoted, fields))} with"
             f" {option('field', 'NAME')}"
+            + (f", or if they are assets pass {option('field', False)}" if wide else "")
         )
     if len(fields) > 1:
-        caution = (
-            ", which may not allow for splits and dividends" if key(chosen) in words.CLOSE else ""
-        )
+        raw = key(chosen) in words.CLOSE or chosen == hint
+        caution = ", which may not allow for splits and dividends" if raw else ""
         notes.add(f"read the column {quoted(chosen)}{caution}", table.place)
     return chosen or fields[0]
 
 
-def _require_once(table: Table, labels: pd.Index, what: str) -> None:
-    if labels.has_duplicates:
-        second = int(labels.duplicated().argmax())
+def _first_copies(table: Table, rows: pd.DataFrame, what: str, notes: Notes) -> np.ndarray:
+    """Flags of the rows to keep. Downloads that overlap repeat rows, which must then agree."""
+    labels = rows.index
+    repeats = labels.duplicated()
+    if not repeats.any():
+        return ~repeats
+    values, firsts = rows.to_numpy(), rows[~repeats].reindex(labels).to_numpy()
+    differs = ~np.isclose(values, firsts, rtol=0, atol=0, equal_nan=True).all(1)
+    for second in np.flatnonzero(differs)[:1].tolist():
         label = labels[second]
         text = f"{row_name(label[0])} {quoted(label[1])}" if labels.nlevels > 1 else row_name(label)
         first = table.lines[list(labels).index(label)]
         raise ValueError(
-            f"{table.at(second)}: {what} {text} is a duplicate of {table.line_word} {first};"
-            " remove one"
+            f"{table.at(second)}: {what} {text} is a duplicate of {table.line_word} {first}, with"
+            " other figures; remove one"
         )
+    notes.add(f"left out {repeats.sum()} rows that repeat earlier ones", table.place)
+    return ~repeats
 
 
 def _note_order(table: Table, index: pd.Index, notes: Notes) -> None:
@@ -255,13 +346,13 @@ def _note_order(table: Table, index: pd.Index, notes: Notes) -> None:
         )
 
 
-def _spread(table: Table, values: pd.Series, column: Column) -> pd.DataFrame:
+def _spread(table: Table, values: pd.Series, column: Column, notes: Notes) -> pd.DataFrame:
     """One column per ticker, in the order in which they first appear."""
     tickers = [as_text(cell) for cell in column]
     if "" in tickers:
         raise ValueError(f"{table.at(tickers.index(''))}: the ticker is missing")
     order = list(dict.fromkeys(tickers))
     require_within(len(order) * values.index.nunique(), MAX_NUMBERS, "numbers", table.place)
-    labels = pd.MultiIndex.from_arrays([values.index, tickers])
-    _require_once(table, labels, "the date and ticker")
-    return values.set_axis(labels).unstack()[order]
+    values = values.set_axis(pd.MultiIndex.from_arrays([values.index, tickers]))
+    once = _first_copies(table, values.to_frame(), "the date and ticker", notes)
+    return values[once].unstack()[order]

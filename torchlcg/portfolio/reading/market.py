@@ -51,12 +51,12 @@ def read_returns(
     missing: str = "error",
     exclude: str | Iterable[str] = (),
     table: int | str | None = None,
-    field: str | None = None,
+    field: str | Literal[False] | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Market:
-    """Read prices or returns from CSV, TSV, xlsx, Parquet or .mat files, or folders of them.
+    """Read prices or returns from CSV, TSV, Excel, Parquet or .mat files, or folders of them.
 
     What is left as None is inferred, and `Market.notes` says how. What cannot be inferred raises a
     ValueError that names the option to give. Absurd returns give a warning.
@@ -70,7 +70,8 @@ def read_returns(
         missing: "error", "drop-rows" or "drop-assets". Nothing is ever filled in.
         exclude: Names of columns to leave out.
         table: A sheet's or variable's name, or a table's number from 1.
-        field: Which of Open, Close, Adj Close and the like to read.
+        field: Which of Open, Close, Adj Close and the like to read; False says that the columns
+            are assets, whatever they look like.
         day_first: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",".
         encoding: Of text files.

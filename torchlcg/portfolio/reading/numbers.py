@@ -35,6 +35,20 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or any(_read(cell, mark) for mark in ".,")
 
 
+def rough_numbers(column: Column) -> NDArray[np.float64]:
+    """Under whichever decimal mark reads more of the cells; NaN for the rest."""
+
+    def read(cell: Cell, mark: str) -> float:
+        plain = _plain(cell, mark)
+        return (_read(str(cell), mark) or (math.nan,))[0] if plain is None else plain
+
+    point = np.array([read(cell, ".") for cell in column])
+    if np.isfinite(point).all():
+        return point
+    comma = np.array([read(cell, ",") for cell in column])
+    return comma if np.isfinite(comma).sum() > np.isfinite(point).sum() else point
+
+
 def is_prose(column: Column) -> bool:
     """Whether a column has words, such as remarks, but no number and no spreadsheet error."""
     if any(is_number(cell) or str(cell).startswith("#") for cell in column):
@@ -84,7 +98,7 @@ def decimal_mark(table: Table, columns: Sequence[Column], options: Options, note
 
 
 def parse_numbers(
-    table: Table, column: Column, name: str, mark: str
+    table: Table, column: Column, name: str, mark: str, remedy: str
 ) -> tuple[NDArray[np.float64], bool]:
     """The values, NaN where missing, and whether percent signs have made them fractions."""
     values = np.full(len(column), np.nan)
@@ -101,7 +115,7 @@ def parse_numbers(
                 values[row] = plain
             elif cell.lower() not in _MISSING_WORDS:
                 if not (read := _read(cell, mark)):
-                    raise refuse(row, _why_not(cell, mark))
+                    raise refuse(row, _why_not(cell, mark, remedy))
                 values[row], signed[row] = read
     if np.isinf(values).any():
         raise refuse(int(np.isinf(values).argmax()), "is not a finite number")
@@ -134,7 +148,7 @@ def _plain(cell: Cell, mark: str) -> float | None:
         return None
 
 
-def _why_not(cell: str, mark: str) -> str:
+def _why_not(cell: str, mark: str, remedy: str) -> str:
     if is_number(cell):
         return f"is not a number with the decimal mark {mark!r}; see {option('decimal', 'MARK')}"
-    return f"is not a number; mend it, or leave the column out with {option('exclude', 'NAME')}"
+    return f"is not a number; mend it{remedy}"

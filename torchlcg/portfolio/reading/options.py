@@ -17,7 +17,7 @@ class Options:
     missing: str
     exclude: tuple[str, ...]
     table: int | str | None
-    field: str | None
+    field: str | bool | None
     day_first: bool | None
     decimal: str | None
     encoding: str | None
@@ -33,11 +33,11 @@ class Options:
             if (value := getattr(self, name)) not in choices:
                 listed = ", ".join(map(repr, choices))
                 raise ValueError(f"{name} must be one of {listed}, not {value!r}")
-        for name in ("field", "encoding"):
-            if not isinstance(getattr(self, name), str | None):
-                raise TypeError(f"{name} must be a string, not {getattr(self, name)!r}")
-        if self.benchmark is not False and not isinstance(self.benchmark, str | None):
-            raise TypeError(f"benchmark must be a column's name, not {self.benchmark!r}")
+        if not isinstance(self.encoding, str | None):
+            raise TypeError(f"encoding must be a string, not {self.encoding!r}")
+        for name in ("benchmark", "field"):
+            if (value := getattr(self, name)) is not False and not isinstance(value, str | None):
+                raise TypeError(f"{name} must be a column's name, not {value!r}")
         if isinstance(self.table, bool) or not isinstance(self.table, int | str | None):
             raise TypeError(f"table must be a name or a number from 1, not {self.table!r}")
         if self.percent and self.kind == "prices":

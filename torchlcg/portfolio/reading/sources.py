@@ -18,12 +18,13 @@ from .notes import Notes, listing, quoted
 from .options import Options, option
 from .table import Table
 from .text import text_rows
-from .vocabulary import ASSETS_TABLE, INDEX_TABLE, key
-from .workbooks import parquet_table, sheet_rows
+from .vocabulary import ASSETS_TABLE, DATA_SHEET, INDEX_TABLE, key
+from .workbooks import old_sheet_rows, parquet_table, sheet_rows
 
-_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet", ".pq", ".mat", ".gz", ".zip"}
+_SUFFIXES = {".csv", ".tsv", ".txt", ".xls", ".xlsx", ".xlsm", ".parquet", ".pq", ".mat"}
+_SUFFIXES |= {".gz", ".zip"}
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # how an .xls file starts, and an .xlsx with a password
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"%PDF": "a PDF",
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
@@ -48,7 +49,7 @@ def list_files(paths: Sequence[PathLike], notes: Notes) -> list[Path]:
         entries = sorted(entry for entry in path.iterdir() if entry.name[0] not in ".~")
         data = [entry for entry in entries if entry.is_file() and _is_data_file(entry)]
         if not data:
-            raise ValueError(f"the folder {path} has no CSV, TSV, xlsx, Parquet or .mat file")
+            raise ValueError(f"the folder {path} has no CSV, TSV, Excel, Parquet or .mat file")
         if skipped := sorted(set(entries) - set(data)):
             notes.add(f"left out {listing(entry.name for entry in skipped)}", str(path))
         files += data
@@ -88,15 +89,22 @@ def read_tables(path: Path, options: Options, notes: Notes) -> list[Table]:
     elif content.startswith(b"PAR1"):
         with _parsing(place, "a Parquet file"):
             tables = [parquet_table(content, place, name.stem)]
-    elif content.startswith(b"PK\x03\x04"):
-        tables = _workbook_tables(content, place, name.stem, notes)
+    elif content.startswith((b"PK\x03\x04", _OLD_OFFICE)):
+        tables = _workbook_tables(content, place, notes)
     else:
         rows, delimiter = text_rows(content, place, options, notes)
         tables = find_tables(rows, place, name.stem, notes, delimiter)
     tables = [table for table in tables if table.columns and len(table.lines)]
     if not tables:
         raise ValueError(f"{place} has no rows of numbers")
-    return _choose(tables, place, options, notes)
+    chosen = _choose(tables, place, options, notes)
+    if len(chosen) == 1 and content.startswith((b"PK", _OLD_OFFICE)):
+        # If the columns are one asset's fields, it is named after the table.
+        alone = len({table.name for table in tables}) == 1
+        marked = key(chosen[0].name) in (ASSETS_TABLE, INDEX_TABLE)
+        if not marked and (alone or not _is_ticker(chosen[0])):
+            return [replace(chosen[0], name=name.stem)]
+    return chosen
 
 
 def _read_bounded(file: io.BufferedIOBase, place: str) -> bytes:
@@ -137,15 +145,18 @@ def _unpack(content: bytes, name: Path, place: str) -> tuple[bytes, Path]:
     return content, name
 
 
-def _workbook_tables(content: bytes, place: str, stem: str, notes: Notes) -> list[Table]:
-    with _parsing(place, "an xlsx workbook"):
-        sheets = sheet_rows(content, place)
+def _workbook_tables(content: bytes, place: str, notes: Notes) -> list[Table]:
+    with _parsing(place, "an Excel workbook without a password"):
+        sheets = (old_sheet_rows if content.startswith(_OLD_OFFICE) else sheet_rows)(content, place)
     tables = []
     for name, rows in sheets.items():
         tables += find_tables(rows, f"{place}, sheet {quoted(name)}", name, notes)
-    if len(tables) == 1 and is_one_asset(tables[0]):
-        return [replace(tables[0], name=stem)]
     return tables
+
+
+def _is_ticker(table: Table) -> bool:
+    """Whether a sheet's name may be its asset's, unlike Prices."""
+    return key(table.name) not in DATA_SHEET
 
 
 def _choose(tables: list[Table], place: str, options: Options, notes: Notes) -> list[Table]:
@@ -164,7 +175,8 @@ def _choose(tables: list[Table], place: str, options: Options, notes: Notes) -> 
         raise ValueError(f"{place} has no table {options.table!r}; it has {offered}")
     if assets := [table for table in others if key(table.name) == ASSETS_TABLE]:
         return assets[:1] + index
-    if len(others) == 1 or (named and all(map(is_one_asset, others))):
+    tickers = named and all(is_one_asset(table) and _is_ticker(table) for table in others)
+    if len(others) == 1 or tickers:
         return others + index
     choice = f"{option('table', 'NAME' if named else 'N')} picks among {offered}"
     if not others[0].header and named:

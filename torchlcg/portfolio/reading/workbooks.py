@@ -1,4 +1,4 @@
-"""The sheets of an xlsx workbook, and the table of a Parquet file."""
+"""The sheets of an Excel workbook, and the table of a Parquet file."""
 
 import io
 from typing import Any
@@ -32,6 +32,32 @@ def sheet_rows(content: bytes, place: str) -> dict[str, list[Row]]:
             require_within(cells, MAX_CELLS, "cells or more", place)
             if values or (rows and rows[-1][1]):
                 rows.append((number, [_cell(value) for value in values]))
+    return sheets
+
+
+def old_sheet_rows(content: bytes, place: str) -> dict[str, list[Row]]:
+    """The same of an .xls workbook, whose sheets hold at most 65,536 rows of 256 cells."""
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=content, logfile=io.StringIO(), on_demand=True, ragged_rows=True
+    )
+
+    def read(cell: Any) -> Cell:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return _cell(xlrd.xldate_as_datetime(cell.value, book.datemode))
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return _cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+
+    sheets: dict[str, list[Row]] = {}
+    cells = 0
+    for sheet in book:
+        cells += sum(map(sheet.row_len, range(sheet.nrows)))
+        require_within(cells, MAX_CELLS, "cells or more", place)
+        if not sheet.visibility:
+            rows = enumerate(sheet.get_rows(), 1)
+            sheets[sheet.name] = [(number, list(map(read, row))) for number, row in rows]
     return sheets
 
 
