@@ -5,27 +5,34 @@ TORCHLCG_CUDA=1 insists on the CUDA kernels and TORCHLCG_CUDA=0 leaves them out.
 TORCHLCG_CXXFLAGS adds flags to compile and link the CPU kernels, after the usual ones.
 """
 
+import copy
 import os
 import platform
+import re
 import shlex
-import shutil
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from setuptools import Extension, setup
 from torch.utils import cpp_extension
 
-STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020d000000000000"  # torch 2.13
+STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"  # torch 2.10 and later
 AVX2 = ["-mavx2", "-mfma", "-mf16c"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 INSTRUCTION_SETS = {"baseline": [], "avx2": AVX2, "avx512": [*AVX512, "-mprefer-vector-width=512"]}
 # No fast math, here or for nvcc: the kernels rely on infinities and NaN.
 OPTIMISE = ["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 HIDE = "-fvisibility=hidden"  # the libraries register operators, and export nothing
-ARCHITECTURES_WITHOUT_A_GPU = "8.0;9.0+PTX"
+# The T4, the A100 and its kin, and the H100. The driver compiles the PTX for any later GPU.
+ARCHITECTURES_WITHOUT_A_GPU = "7.5;8.0;9.0+PTX"
+CUDA_LIBRARY = "torchlcg.ops._cuda"
+# pip hides what a successful build prints, so the reason is also installed, for `torchlcg info`.
+NO_CUDA_NOTE = "why_no_cuda.txt"
+no_cuda_reasons: list[str] = []
 
 
 def files(pattern: str) -> list[str]:
@@ -33,9 +40,9 @@ def files(pattern: str) -> list[str]:
 
 
 def extension(name: str, pattern: str, **options: object) -> Extension:
-    # Also for CUDA: its kernels need nothing from libtorch_cuda, so they link against any torch.
+    # Also for CUDA, which then links against a CPU build of torch too.
     return cpp_extension.CppExtension(
-        f"torchlcg.ops.{name}",
+        name,
         files(pattern),
         depends=files("**/*.h") + files("**/*.cuh"),
         include_dirs=[str(Path("csrc").resolve())],
@@ -53,47 +60,74 @@ def cpu_extensions() -> list[Extension]:
     last = shlex.split(os.environ.get("TORCHLCG_CXXFLAGS", ""))
     flags = {name: [STABLE_ABI, HIDE, *OPTIMISE, *INSTRUCTION_SETS[name], *last] for name in names}
     return [
-        extension(f"_cpu_{name}", "cpu/*.cpp", extra_compile_args=flags[name], extra_link_args=last)
-        for name in flags
+        extension(
+            f"torchlcg.ops._cpu_{name}", "cpu/*.cpp", extra_compile_args=own, extra_link_args=last
+        )
+        for name, own in flags.items()
     ]
 
 
-def find_toolkit() -> Path | None:
-    nvcc = shutil.which("nvcc")
-    named = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    usual = [*([Path(nvcc).resolve().parents[1]] if nvcc else []), Path("/usr/local/cuda")]
-    for home in [Path(named)] if named else usual:
-        if (home / "bin/nvcc").exists() and (home / "include/cuda_runtime.h").exists():
-            return home
-    return None
+class Toolkit(NamedTuple):
+    home: Path  # holds bin/nvcc
+    target: Path  # holds the headers and libraries; in conda's layout, a folder below `home`
+    release: str
 
 
-def suits_torch(toolkit: Path) -> bool:
-    version = subprocess.check_output([toolkit / "bin/nvcc", "--version"], text=True)
-    return f"release {torch.version.cuda.split('.')[0]}." in version
+def toolkit_in(home: Path) -> Toolkit | None:
+    targets = [home, *sorted(home.glob("targets/*-linux"))]
+    target = next((own for own in targets if (own / "include/cuda_runtime.h").exists()), None)
+    if target is None:
+        return None
+    try:
+        version = subprocess.check_output([home / "bin/nvcc", "--version"], text=True)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    release = re.search(r"release (\d+\.\d+)", version)
+    return Toolkit(home, target, release[1]) if release else None
+
+
+def find_toolkits() -> list[Toolkit]:
+    """Those named by the environment, then those on the path, then those in the usual folders."""
+    named = [Path(home) for key in ("CUDA_HOME", "CUDA_PATH") if (home := os.environ.get(key))]
+    compilers = [Path(folder, "nvcc") for folder in os.get_exec_path()]
+    on_path = [nvcc.resolve().parents[1] for nvcc in compilers if os.path.isfile(nvcc)]
+    usual = [Path(sys.prefix), Path("/usr/local/cuda"), *sorted(Path("/usr/local").glob("cuda-*"))]
+    homes = dict.fromkeys(home.resolve() for home in named + on_path + usual)
+    return [toolkit for home in homes if (toolkit := toolkit_in(home))]
+
+
+def leave_out_cuda(reason: str) -> None:
+    no_cuda_reasons.append(reason)
+    print(f"torchlcg: installing without CUDA kernels, since {reason}", file=sys.stderr)
 
 
 def cuda_extensions(choice: str | None) -> list[Extension]:
     if choice == "0" or (choice != "1" and not torch.version.cuda):
         return []
-    toolkit = find_toolkit()
-    if choice == "1" and toolkit is None:
-        sys.exit("TORCHLCG_CUDA=1, but there is no CUDA toolkit: set CUDA_HOME")
-    if toolkit is None or (choice != "1" and not suits_torch(toolkit)):
-        print(
-            f"torchlcg: no nvcc for CUDA {torch.version.cuda}, so no CUDA kernels", file=sys.stderr
-        )
+    found = find_toolkits()
+    major = torch.version.cuda.split(".")[0] + "." if torch.version.cuda else ""
+    toolkit = next((own for own in found if own.release.startswith(major)), None)
+    if toolkit is None:
+        others = ", ".join(f"{own.release} in {own.home}" for own in found) or "none"
+        wanted = f"CUDA {major}x toolkit to suit torch" if major else "CUDA toolkit"
+        reason = f"there is no {wanted} (found: {others}); set CUDA_HOME to one"
+        if choice == "1":
+            sys.exit(f"TORCHLCG_CUDA=1, but {reason}")
+        leave_out_cuda(reason)
         return []
-    cpp_extension.CUDA_HOME = str(toolkit)  # torch looks for it only in its own CUDA builds
+    cpp_extension.CUDA_HOME = str(toolkit.home)  # torch looks for it only in its own CUDA builds
     if not os.environ.get("TORCH_CUDA_ARCH_LIST") and not torch.cuda.is_available():
         os.environ["TORCH_CUDA_ARCH_LIST"] = ARCHITECTURES_WITHOUT_A_GPU
     return [
         extension(
-            "_cuda",
+            CUDA_LIBRARY,
             "cuda/*.cu",
             extra_compile_args={"nvcc": [STABLE_ABI, "-O3", f"-Xcompiler={HIDE}"]},
-            library_dirs=[str(toolkit / "lib64"), str(toolkit / "lib")],
+            # libtorch holds no code, but brings in libtorch_cuda, which launch.cuh needs.
+            extra_link_args=["-Wl,--no-as-needed", "-ltorch"],
+            library_dirs=[str(toolkit.target / "lib64"), str(toolkit.target / "lib")],
             libraries=["cudart"],
+            optional=choice != "1",
         )
     ]
 
@@ -121,6 +155,29 @@ def extensions() -> list[Extension]:
 
 
 class Build(cpp_extension.BuildExtension):
+    def run(self) -> None:
+        super().run()
+        note = Path(self.get_ext_fullpath(CUDA_LIBRARY)).with_name(NO_CUDA_NOTE)
+        note.unlink(missing_ok=True)
+        if no_cuda_reasons:
+            for stale in note.parent.glob("_cuda.*so"):  # from an earlier source
+                stale.unlink()
+            note.write_text("; ".join(no_cuda_reasons), encoding="utf-8")
+
+    def build_extensions(self) -> None:
+        # In two passes, since torch refuses an unsuitable toolkit before it builds anything.
+        wanted = self.extensions
+        self.extensions = [ext for ext in wanted if not ext.optional]
+        super().build_extensions()
+        for ext in [copy.copy(ext) for ext in wanted if ext.optional]:
+            self.extensions, ext.optional = [ext], False  # or setuptools would hide some errors
+            try:
+                super().build_extensions()
+            except Exception as error:
+                cause = str(error).strip().partition("\n")[0]
+                leave_out_cuda(f"they failed to build ({cause})")
+        self.extensions = wanted
+
     def build_extension(self, ext: Extension) -> None:
         # The libraries share their sources, so each needs its own object files.
         shared = self.build_temp
@@ -134,5 +191,5 @@ class Build(cpp_extension.BuildExtension):
 setup(
     ext_modules=extensions(),
     cmdclass={"build_ext": Build},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

@@ -1,12 +1,18 @@
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 import tarfile
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
+import torch
+from torch.utils import cpp_extension
+
+from torchlcg.ops import library
 
 ROOT = Path(__file__).resolve().parents[1]
 USE_A_KERNEL = """
@@ -32,7 +38,7 @@ def build(kind, folder, **settings):
 @pytest.fixture(scope="module")
 def unpacked_sdist(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packaging")
-    products = shutil.ignore_patterns(".git", ".venv", "build", "dist", "*.egg-info", "*.so")
+    products = shutil.ignore_patterns(".git", ".venv*", "build", "dist", "*.egg-info", "*.so")
     shutil.copytree(ROOT, folder / "checkout", ignore=products)
     build("sdist", folder / "checkout").check_returncode()
     with tarfile.open(next(folder.glob("checkout/dist/*.tar.gz"))) as archive:
@@ -40,6 +46,7 @@ def unpacked_sdist(tmp_path_factory):
     return next(folder.glob("torchlcg-*"))
 
 
+@pytest.mark.slow
 def test_the_sdist_holds_every_source_and_test(unpacked_sdist):
     def sources(root):
         paths = [path for top in ("csrc", "torchlcg", "tests") for path in (root / top).rglob("*")]
@@ -49,6 +56,7 @@ def test_the_sdist_holds_every_source_and_test(unpacked_sdist):
     assert sources(unpacked_sdist) == sources(ROOT)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_the_install_runs_on_the_references(unpacked_sdist, tmp_path):
     built = build("wheel", unpacked_sdist)
     assert built.returncode == 0 and "no C++ compiler" in built.stderr
@@ -59,6 +67,71 @@ def test_without_a_compiler_the_install_runs_on_the_references(unpacked_sdist, t
     assert used.stderr.count("no compiled cpu kernels") == 1
 
 
+@pytest.mark.slow
 def test_insisting_on_cuda_without_a_compiler_is_an_error(unpacked_sdist):
     built = build("wheel", unpacked_sdist, TORCHLCG_CUDA="1")
     assert built.returncode != 0 and "there is no C++ compiler" in built.stderr
+
+
+def toolkit(home, release, headers="include"):
+    """Its nvcc gives a version, and compiles nothing."""
+    (home / "bin").mkdir(parents=True)
+    (home / headers).mkdir(parents=True)
+    (home / headers / "cuda_runtime.h").touch()
+    (home / "bin/nvcc").write_text(
+        f'#!/bin/sh\ntest "$1" = --version && echo "Cuda tools, release {release}, V{release}.1"\n'
+    )
+    (home / "bin/nvcc").chmod(0o755)
+    return home
+
+
+@pytest.fixture
+def run_setup(tmp_path, monkeypatch):
+    """Runs setup.py on sources of one line, under a torch for a CUDA that no machine has."""
+    if not shutil.which("c++"):
+        pytest.skip("there is no C++ compiler")
+    for name in ("csrc/cpu/one.cpp", "csrc/cuda/one.cu", "torchlcg/ops/__init__.py"):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text("\n")
+    (tmp_path / "setup.cfg").write_text("[options]\npackages = torchlcg.ops\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.version, "cuda", "99.1")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(cpp_extension, "CUDA_HOME", None)
+    monkeypatch.setattr(sys, "argv", ["setup.py", "-q", "build_ext", "--inplace"])
+    plain = {k: v for k, v in os.environ.items() if "CUDA" not in k and "TORCHLCG" not in k}
+
+    def run(**settings):
+        settings = {key: str(value) for key, value in settings.items()}
+        with mock.patch.dict(os.environ, plain | settings, TORCHLCG_ISA="baseline", clear=True):
+            runpy.run_path(ROOT / "setup.py")
+            return os.environ.get("TORCH_CUDA_ARCH_LIST")
+
+    return run
+
+
+def test_the_toolkit_that_suits_torch_is_found_behind_older_ones(run_setup, tmp_path):
+    named, first = toolkit(tmp_path / "named", "9.2"), toolkit(tmp_path / "first", "98.1")
+    conda = toolkit(tmp_path / "conda", "99.0", "targets/sbsa-linux/include")
+    path = os.pathsep.join([str(first / "bin"), str(conda / "bin"), os.environ["PATH"]])
+    with mock.patch("setuptools.setup") as setup:
+        architectures = run_setup(CUDA_HOME=named, PATH=path)
+    cuda = setup.call_args.kwargs["ext_modules"][-1]
+    assert str(conda) == cpp_extension.CUDA_HOME and "7.5" in architectures.split(";")
+    assert str(conda / "targets/sbsa-linux/lib") in cuda.library_dirs
+
+
+@pytest.mark.parametrize(("release", "cause"), [("99.1", "failed to build"), ("9.2", "9.2 in ")])
+def test_without_a_working_nvcc_the_cpu_kernels_stay_and_the_user_learns_why(
+    release, cause, run_setup, tmp_path, monkeypatch, capfd
+):
+    installed, home = tmp_path / "torchlcg/ops", toolkit(tmp_path / "cuda", release)
+    (installed / "_cuda.abi3.so").touch()  # from an earlier build
+    run_setup(CUDA_HOME=home)
+    assert [path.name for path in installed.glob("*.so")] == ["_cpu_baseline.abi3.so"]
+    assert "installing without CUDA kernels" in capfd.readouterr().err
+    monkeypatch.delenv("TORCHLCG_KERNELS", raising=False)
+    monkeypatch.setattr(library, "_NO_CUDA_NOTE", installed / library._NO_CUDA_NOTE.name)
+    assert cause in library.why_no_kernels("cuda")
+    with pytest.raises((SystemExit, RuntimeError), match="toolkit|compiling|nvcc"):
+        run_setup(CUDA_HOME=home, TORCHLCG_CUDA=1)

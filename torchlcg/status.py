@@ -1,9 +1,9 @@
 """How a solve can end."""
 
-from enum import StrEnum
+from enum import Enum
 
 
-class Status(StrEnum):
+class Status(str, Enum):
     """The outcome of a solve. It compares equal to its name in lower case."""
 
     OPTIMAL = "optimal"  # convex; gap and violation within tolerance, by a valid bound
@@ -15,6 +15,9 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     STOPPED = "stopped"  # by the callback
     NUMERICAL_ERROR = "numerical_error"
+
+    def __str__(self) -> str:
+        return self.value
 
 
 class ConvergenceWarning(UserWarning):

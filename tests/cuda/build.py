@@ -16,7 +16,7 @@ from torch.utils.cpp_extension import include_paths, library_paths
 ROOT = Path(__file__).resolve().parents[2]
 SOURCES = sorted(ROOT.glob("csrc/cuda/*.cu"))
 EMULATION = Path(__file__).resolve().parent / "emulation"
-ARCHITECTURES = ["sm_80", "sm_90"]
+ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]
 MANGLED = re.compile(
     r"'\w*?\d([a-z_]+)_kernel(?:I(?:NS_\d(Block|Grid)TeamE)?([fd])?E)?\w*' for '(\w+)'"
 )
@@ -51,7 +51,7 @@ def build_emulated(folder, flags=("-O2",)):
         [
             *("g++", "-std=c++20", "-shared", "-fPIC", "-fvisibility=hidden", *flags),
             "-fcf-protection=none",  # a shadow stack would refuse the jumps between fibers
-            "-DTORCH_TARGET_VERSION=0x020d000000000000",
+            "-DTORCH_TARGET_VERSION=0x020a000000000000",
             *(f"-I{path}" for path in (EMULATION, ROOT / "csrc", *include_paths())),
             *("-x", "c++", *SOURCES, EMULATION / "fibers.cpp"),
             *(f"-L{path}" for path in library_paths()),
@@ -63,13 +63,15 @@ def build_emulated(folder, flags=("-O2",)):
 
 def build_with_nvcc(folder):
     """The library that setup.py builds, and the compiler's log."""
+    # One PTX serves every architecture, so the front end, which is the slow part, runs once.
+    later = " ".join(f"-gencode arch=compute_75,code={name}" for name in ARCHITECTURES[1:])
     log = run(
         [sys.executable, "setup.py", "build_ext", "-b", folder, "-t", Path(folder) / "objects"],
         TORCHLCG_KERNELS="1",
         TORCHLCG_CUDA="1",
         TORCHLCG_ISA="",
-        TORCH_CUDA_ARCH_LIST=";".join(f"{name[3:-1]}.{name[-1]}" for name in ARCHITECTURES),
-        NVCC_APPEND_FLAGS="--resource-usage -Werror cross-execution-space-call",
+        TORCH_CUDA_ARCH_LIST="7.5",
+        NVCC_APPEND_FLAGS=f"{later} --resource-usage -Werror cross-execution-space-call",
     )
     return next(Path(folder).glob("torchlcg/ops/_cuda*.so")), log
 

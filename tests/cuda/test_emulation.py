@@ -9,9 +9,12 @@ import pytest
 
 from tests.cuda.build import ROOT, build_emulated, run
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("g++"), reason="the emulation needs Linux and g++"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        sys.platform != "linux" or not shutil.which("g++"), reason="needs Linux and g++"
+    ),
+]
 
 BARRIERS = [
     f"{path.name}:{number}"

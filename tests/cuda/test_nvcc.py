@@ -8,7 +8,10 @@ import pytest
 
 from tests.cuda.build import ARCHITECTURES, ROOT, build_with_nvcc, run, usage_by_kernel
 
-pytestmark = pytest.mark.skipif(not shutil.which("nvcc"), reason="there is no nvcc")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("nvcc"), reason="there is no nvcc"),
+]
 
 LIST_OPERATORS_WITHOUT_CUDA = """
 import importlib, pkgutil, sys, torch, torchlcg.ops

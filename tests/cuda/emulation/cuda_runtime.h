@@ -84,6 +84,7 @@ void atomicAdd(T* place, T value) { *place += value; }
 using cudaError_t = const char*;
 using cudaStream_t = void*;
 constexpr cudaError_t cudaSuccess = nullptr;
+inline constexpr char cudaErrorNoKernelImageForDevice[] = "no kernel image";
 inline const char* cudaGetErrorString(cudaError_t error) { return error; }
 
 enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrCooperativeLaunch };
@@ -123,11 +124,7 @@ struct DeviceGuard {
   ~DeviceGuard() { --emulation::guards; }
 };
 
-struct Stream {
-  void* nativeHandle() const { return &emulation::current_stream; }
-};
-inline Stream getCurrentStream(int) { return {}; }
-
 }  // namespace torch::stable::emulated_accelerator
 
 #define accelerator emulated_accelerator
+#define aoti_torch_get_current_cuda_stream emulated_current_stream

@@ -171,3 +171,8 @@ const char* run_grid(unsigned blocks, unsigned threads, bool cooperative,
 }
 
 }  // namespace emulation
+
+extern "C" AOTITorchError emulated_current_stream(int32_t, void** stream) {
+  *stream = &emulation::current_stream;
+  return AOTI_TORCH_SUCCESS;
+}
