@@ -1,5 +1,6 @@
 """The processes that share one solve."""
 
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -13,6 +14,8 @@ Group: TypeAlias = "dist.ProcessGroup | None"
 
 class Ranks:
     """Collectives over a `torch.distributed` group. With no group each returns its argument."""
+
+    device = torch.device("cpu")  # of this rank's data; a group of GPUs sends host tensors by it
 
     def __init__(self, group: Any = None) -> None:
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -46,14 +49,27 @@ class Ranks:
             return number
         return self.sum(torch.tensor(number, dtype=torch.float64, device="cpu")).item()
 
+    def parts(self, tensor: Tensor) -> list[Tensor]:
+        """Every rank's tensor. Their first dimensions may differ."""
+        if self.alone:
+            return [tensor]
+        lengths = torch.zeros(self.group.size(), dtype=torch.int64, device="cpu")
+        lengths[self.group.rank()] = len(tensor)
+        counts = self.sum(lengths).tolist()
+        shape, carrier = (max(counts), *tensor.shape[1:]), self._carrier(tensor)
+        own, *received = tensor.new_zeros(1 + len(counts), *shape, device=carrier)
+        own[: len(tensor)].copy_(tensor.detach())
+        if own.numel():
+            dist.all_gather(received, own, group=self.group)
+        return [part[:n].to(tensor.device) for part, n in zip(received, counts, strict=True)]
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's small Python value."""
         if self.alone:
             return [value]
-        values = [None] * self.group.size()
-        with torch.device("cpu"):
-            dist.all_gather_object(values, value, group=self.group)
-        return values
+        # Not all_gather_object, which sends by the current GPU even if the data is on another.
+        packed = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
+        return [pickle.loads(part.numpy().tobytes()) for part in self.parts(packed)]
 
     def require_same(self, value: Any, what: str) -> None:
         for rank, other in enumerate(values := self.gather(value)):
@@ -72,9 +88,18 @@ class Ranks:
             if failure is not None:
                 raise ValueError(f"rank {rank} failed with {failure}")
 
+    def _carrier(self, tensor: Tensor) -> torch.device:
+        """A device that the group serves: the tensor's own if it can be, or else the data's."""
+        backend = dist.get_backend(self.group)
+        if backend == dist.Backend.UNDEFINED and self.device.type != "cpu":
+            served = [self.device.type]  # with none named, torch serves the accelerator alone
+        else:
+            served = list(dist.BackendConfig(backend).get_device_backend_map())
+        usable = (own for own in (tensor.device, self.device) if own.type in served)
+        return next(usable, torch.device(served[0]))
+
     def _staged(self, tensor: Tensor) -> Tensor:
-        needs_gpu = tensor.is_cpu and dist.get_backend(self.group) == "nccl"
-        return tensor.detach().to("cuda" if needs_gpu else tensor.device, copy=True).contiguous()
+        return tensor.detach().to(self._carrier(tensor), copy=True).contiguous()
 
     def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
         shared = self._staged(tensor)
