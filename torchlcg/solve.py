@@ -92,7 +92,7 @@ def solve(
             raise ValueError(f"oracle must be 'corrective' or 'cgo', not {oracle!r}")
         if convex not in (None, True, False):
             raise TypeError(f"convex must be True, False or None, not {convex!r}")
-        request = read_request(model, constraints, objective, domain, x0)
+        request = read_request(model, constraints, objective, domain, x0, ranks.alone)
         is_convex = _is_convex(request, convex)
         monitor.time_limit = read_time_limit(time_limit)
         monitor.max_iter = read_max_iter(max_iter, _DEFAULT_ROUNDS[oracle], monitor.time_limit)

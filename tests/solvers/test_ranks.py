@@ -44,6 +44,14 @@ def problems(first=0.0, last=1.0):
         "long": ((CVaR(long, 0.1), [long_mean >= 0.001]), simplex),
         "long alone": ((CVaR(long, 0.1),), simplex),
         "cgo": ((risk,), simplex | {"oracle": "cgo", "max_iter": 30}),
+        "norms": (
+            (torchlcg.L2Norm(losses) + 0.1 * torchlcg.NegEntropy(), [torchlcg.L1Norm(losses) <= 9]),
+            simplex,
+        ),
+        "logistic": (
+            (torchlcg.Logistic(losses) + 1e-3 * torchlcg.L2Norm(),),
+            {"domain": L2Ball(9)},
+        ),
         "infeasible": ((mean, [risk <= -1]), simplex),
     }
 
@@ -96,7 +104,7 @@ def ranks(request, tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::torchlcg.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["floor", "sum", "long", "long alone", "cgo", "infeasible"])
+@pytest.mark.parametrize("name", problems())
 def test_every_rank_gets_the_answer_of_one_process(ranks, name):
     problem, settings = problems()[name]
     alone = solve(*problem, **settings)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..functions.constraint import Constraint
+from ..functions.constraint import Constraint, Implied
 from ..utils.arrays import Array, join_columns, on_host
 
 Lengths = Sequence[int | None]
 
 
 def label(key: Any) -> str:
-    return f"constraints[{key!r}]"
+    return key if isinstance(key, Implied) else f"constraints[{key!r}]"
 
 
 class ConstraintRows:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..functions import Function
+from ..functions.constraint import Implied
 from ..problem.arguments import Problem
 from ..result import PerConstraint, Result
 from ..status import Status
@@ -39,12 +40,16 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
             for own in figures
         ]
 
+    def by_key(figures: list[float | Tensor]) -> dict[Any, float | Tensor]:
+        pairs = zip(layout.keys, figures, strict=True)
+        return {key: own for key, own in pairs if not isinstance(key, Implied)}
+
     def labelled(figures: list[float | Tensor]) -> PerConstraint:
-        return dict(zip(layout.keys, figures, strict=True)) if problem.named else figures
+        return by_key(figures) if problem.named else list(by_key(figures).values())
 
     objective, bound, violation = incumbent.figures()
     tolerances: dict[Any, float | Tensor] = {"objective": incumbent.tolerances.item(0)}
-    tolerances.update(zip(layout.keys, plain(layout.largest(incumbent.tolerances[0])), strict=True))
+    tolerances.update(by_key(plain(layout.largest(incumbent.tolerances[0]))))
     return Result(
         x=problem.variable.export(incumbent.point[0]),
         status=incumbent.status[0],

@@ -41,7 +41,7 @@ class SmoothedTable:
 
     def _first_width(self, term: TermRows, support: Support, point: Tensor) -> float:
         """Estimates `|B| D` as the longest chord's image, by a power iteration on the oracle."""
-        rows, caps, centre = term.rows, term.weight, term.centre
+        rows, caps, centre = term.rows, term.stiffness(), term.centre
         gradient = point.new_zeros(1, self.blocks.rows)
         chord = torch.linspace(-1, 1.5, len(point), dtype=point.dtype, device=point.device)
         for _ in range(4):

@@ -15,7 +15,7 @@ from ..monitor import Monitor
 from ..oracle import Oracle
 from ..start import Start
 from .diagnosis import Diagnosis
-from .exact import ExactModel, has_cvar
+from .exact import ExactModel, has_kink
 from .model import LocalModel
 from .oracle import SQPOracle
 from .space import Space, first_tangent
@@ -42,7 +42,7 @@ def solve_callables(
             if caught or not convex:
                 ipp_lcg(CGOSubproblems(tangents, incumbent, monitor), incumbent, monitor)
         else:
-            model = (ExactModel if has_cvar(evaluator) else LocalModel)(evaluator, space, convex)
+            model = (ExactModel if has_kink(evaluator) else LocalModel)(evaluator, space, convex)
             oracle = SQPOracle(evaluator, space, here, incumbent.tol, model)
             if convex:
                 caught = _certify(oracle, oracle.state.diagnosis, incumbent, monitor)

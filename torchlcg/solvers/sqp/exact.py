@@ -31,8 +31,8 @@ from .space import Space
 _LOOSEST, _TIGHTEST, _ROUNDS = 1e-4, 1e-9, 40  # a model's tolerance, and its rounds
 
 
-def has_cvar(evaluator: Evaluator) -> bool:
-    return any(isinstance(p, CVaRTerm) for f in _whole(evaluator).values() for _, p in f.terms)
+def has_kink(evaluator: Evaluator) -> bool:
+    return any(p.kinked for f in _whole(evaluator).values() for _, p in f.terms)
 
 
 def _whole(evaluator: Evaluator) -> dict[int, Function]:
