@@ -91,8 +91,12 @@ def weights_at(form: Coordinates, point: Tensor) -> Tensor:
 
 def sparse_weights(form: Coordinates, costs: Tensor, at_vertex: bool = False) -> Tensor:
     """Weights near the origin, which spend the members' total on the columns of least cost."""
-    weights = form.lower if at_vertex else form.lower.clamp(min=0).minimum(form.upper)
+    near = form.lower.clamp(min=0).minimum(form.upper)
+    # Where members may be negative, those nearest the origin can already exceed the total.
+    over = (near * form.member).sum(-1, keepdim=True) > form.total
+    weights = torch.where(torch.where(form.member, over, at_vertex), form.lower, near)
+    upper = torch.where(over, near, form.upper)
     weights = weights.expand(len(costs), -1)
     costs = costs[:, form.column] * form.sign.abs() - (form.sign == 0).double()
     spent = (weights * form.member).sum(1, keepdim=True)
-    return weights + fill_cheapest(costs, (form.upper - weights) * form.member, form.total, spent)
+    return weights + fill_cheapest(costs, (upper - weights) * form.member, form.total, spent)
