@@ -135,3 +135,18 @@ def test_without_a_working_nvcc_the_cpu_kernels_stay_and_the_user_learns_why(
     assert cause in library.why_no_kernels("cuda")
     with pytest.raises((SystemExit, RuntimeError), match="toolkit|compiling|nvcc"):
         run_setup(CUDA_HOME=home, TORCHLCG_CUDA=1)
+
+
+def test_help_loads_no_library_and_the_names_still_load_later():
+    script = """
+import sys, torchlcg.cli
+try:
+    torchlcg.cli.main(["--help"])
+except SystemExit:
+    assert not {"torch", "numpy"} & set(sys.modules)
+torchlcg.cli.main(["info"])
+assert not {"pandas", "scipy", "matplotlib", "torchlcg.solvers"} & set(sys.modules)
+import torchlcg.portfolio
+assert all(callable(getattr(torchlcg, name)) for name in torchlcg.__all__ if name[0] != "_")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
