@@ -54,12 +54,22 @@ def test_a_clear_gap_needs_no_full_decomposition(device, monkeypatch):
     assert max(sizes) <= 32
 
 
-def test_the_bound_holds_when_the_iteration_misses_the_top(device, monkeypatch):
-    matrix = torch.tensor(np.diag(SPECTRA["gap"]), device=device)
-    monkeypatch.setattr(eigen, "lanczos", lambda *_: matrix[1])  # the second eigenvector
-    vector, bound = eigen.certified_pair(matrix)
-    assert 2 <= bound.item() <= 2 + 1e-9
-    assert vector[0].abs().item() == pytest.approx(1)
+@pytest.mark.parametrize("margin", [0.0, 1e-3])
+def test_the_bound_holds_when_the_iteration_misses_the_top(margin, device):
+    spectrum = np.r_[np.linspace(0, 1, 599), 1.001 + margin]  # in the last panel of the factor
+    matrix = torch.tensor(np.diag(spectrum), device=device)
+    bound = eigen.eigenvalue_bound(matrix, matrix[-2], margin)
+    assert spectrum[-1] <= bound.item() <= 1.02
+
+
+def test_a_crowded_top_of_a_large_matrix_is_bounded_without_decomposing(device, monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or eigh(m))
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]
+    matrix = torch.tensor(basis * (np.linspace(0, 1, 600) ** 4 - 1) @ basis.T, device=device)
+    for domain in (NuclearBall(1), Spectraplex()):
+        assert -1.001 <= domain._support(matrix)[1].item() <= -1
+    assert max(sizes) <= 128
 
 
 def test_the_global_generator_is_left_alone(device):

@@ -84,12 +84,12 @@ PROJECTED = POLYTOPES | {
         (8,),
         lambda x: in_ball(2, 1)(x[:2]) + in_ball("nuc", 2)(cp.reshape(x[2:], (2, 3), order="C")),
     ),
+    "birkhoff": (Birkhoff(), (4, 4), lambda x: [x >= 0, cp.sum(x, 0) == 1, cp.sum(x, 1) == 1]),
 }
 SETS = PROJECTED | {
     "p = 1.5": (LpBall(1.5, 2), (6,), in_ball(1.5, 2)),
     "p = 4": (LpBall(4, 2), (6,), in_ball(4, 2)),
     "hull": (ConvexHull(POINTS), (6,), in_hull),
-    "birkhoff": (Birkhoff(), (4, 4), lambda x: [x >= 0, cp.sum(x, 0) == 1, cp.sum(x, 1) == 1]),
 }
 
 

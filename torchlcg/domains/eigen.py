@@ -1,4 +1,4 @@
-"""The leading eigenvector of a symmetric matrix, and a proven bound on its eigenvalue."""
+"""Leading eigenvectors and singular vectors by iteration, and a proven bound on an eigenvalue."""
 
 from collections.abc import Callable
 
@@ -7,19 +7,28 @@ from torch import Tensor
 
 DENSE_UP_TO = 128  # rows; below this a full decomposition is faster than iterating
 _STEPS = 128
-_CHECK_EVERY = 16
+_CHECK_EVERY = 8
 _RESIDUAL = 1e-9  # the residual of a converged pair, as a share of the largest Ritz value
+_PANEL = 256  # rows; wide enough for a product to run at full speed
+_WIDENING = 8.0  # of a margin that could not be proven
 _EPS = torch.finfo(torch.float64).eps
 
 
-def lanczos(multiply: Callable[[Tensor], Tensor], size: int, device: torch.device) -> Tensor | None:
-    """A converged unit Ritz vector for the largest Ritz value, or `None` if there is none yet."""
-    generator = torch.Generator().manual_seed(0)
-    start = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu").to(device)
-    steps = min(_STEPS, size)
-    basis = start.new_zeros(steps + 1, size)
+def random_block(rows: int, columns: int, device: torch.device, seed: int = 0) -> Tensor:
+    """The same numbers on every device, which leave the global generator alone."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    block = torch.randn(rows, columns, generator=generator, dtype=torch.float64, device="cpu")
+    return block.to(device)
+
+
+def lanczos(
+    multiply: Callable[[Tensor], Tensor], start: Tensor, steps: int = _STEPS
+) -> tuple[Tensor, bool]:
+    """The unit Ritz vector of the largest Ritz value, and whether it has converged."""
+    steps = min(steps, len(start))
+    basis = start.new_zeros(steps + 1, len(start))
     basis[0] = start / start.norm()
-    images = start.new_zeros(steps, size)
+    images = start.new_zeros(steps, len(start))
     for step in range(1, steps + 1):
         known = basis[:step]
         images[step - 1] = fresh = multiply(known[-1])
@@ -34,25 +43,61 @@ def lanczos(multiply: Callable[[Tensor], Tensor], size: int, device: torch.devic
             values, vectors = torch.linalg.eigh(known @ known_images.T)
             vector = vectors[:, -1] @ known
             residual = vectors[:, -1] @ known_images - values[-1] * vector
-            if residual.norm() <= _RESIDUAL * values.abs().max():
-                return vector / vector.norm()
-    return None
+            if converged := bool(residual.norm() <= _RESIDUAL * values.abs().max()):
+                break
+    return vector / vector.norm(), converged
 
 
-def certified_pair(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A unit leading vector, and a number that is at least the largest eigenvalue."""
-    size = len(matrix)
-    norm = matrix.norm()
-    rounding = 4 * size * _EPS * norm
-    vector = lanczos(matrix.mv, size, matrix.device) if size > DENSE_UP_TO else None
-    if vector is not None:
-        # A Ritz pair may have missed the top of the spectrum. A Cholesky factor of
-        # `shift * I - matrix` exists only if no eigenvalue is above the shift.
-        shift = vector @ matrix.mv(vector) + rounding
+def block_lanczos(matrix: Tensor, start: Tensor, symmetric: bool) -> tuple[Tensor, Tensor]:
+    """An orthonormal block and the block of its residuals, with their product by `matrix.T`.
+
+    The operator is `matrix` if that is symmetric, and else `matrix @ matrix.T`.
+    """
+    image = matrix.T @ start
+    both = torch.cat([start, image if symmetric else matrix @ image], 1)
+    fresh = torch.linalg.qr(both).Q[:, start.shape[1] :]
+    return torch.cat([start, fresh], 1), torch.cat([image, matrix.T @ fresh], 1)
+
+
+def gram_matrix(wide: Tensor) -> Tensor:
+    """`wide @ wide.T`, in half the work."""
+    gram = wide.new_empty(len(wide), len(wide))
+    for first in range(0, len(wide), _PANEL):
+        end = first + _PANEL
+        gram[first:end, :end] = panel = wide[first:end] @ wide[:end].T
+        gram[:first, first:end] = panel[:, :first].T
+    return gram
+
+
+def eigenvalue_bound(matrix: Tensor, vector: Tensor, margin: float) -> Tensor:
+    """A number that is at least the largest eigenvalue of a symmetric matrix.
+
+    It is within `margin` of the unit `vector`'s Rayleigh quotient, if the eigenvalue is. A Ritz
+    vector may have missed the top of the spectrum, but a Cholesky factor of `shift * I - matrix`
+    exists only if no eigenvalue is above the shift.
+    """
+    size, norm, image = len(matrix), matrix.norm(), matrix.mv(vector)
+    value, rounding = vector @ image, 4 * size * _EPS * norm
+    residual = (image - value * vector).norm().item()
+    while (shift := value + rounding + margin) < norm:
         shifted = -matrix
         shifted.diagonal().add_(shift)
-        if torch.linalg.cholesky_ex(shifted).info == 0:
-            # The factor is exact for a matrix within (size + 1) * eps * trace of this one.
-            return vector, shift + (size + 1) * _EPS * shifted.trace()
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors[:, -1], values[-1] + rounding
+        # The factor is exact for a matrix within (size + 1) * eps * trace of this one.
+        error = (size + 1) * _EPS * shifted.trace()
+        if is_definite(shifted):
+            return shift + error
+        margin = max(_WIDENING * margin, residual, _RESIDUAL * norm.item())
+    return norm + rounding
+
+
+def is_definite(matrix: Tensor) -> bool:
+    """By a Cholesky factorisation in place, a panel at a time, which ends at the first failure."""
+    for first in range(0, len(matrix), _PANEL):
+        end = first + _PANEL
+        panel = matrix[first:, first:end] - matrix[first:, :first] @ matrix[first:end, :first].T
+        corner, failed = torch.linalg.cholesky_ex(panel[:_PANEL])
+        if failed:
+            return False
+        below = torch.linalg.solve_triangular(corner.T, panel[_PANEL:], upper=True, left=False)
+        matrix[end:, first:end] = below
+    return True

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..utils.arrays import ArrayLike, require_finite
 from .builtin import BuiltIn, brief, largest_entry, own_copy
-from .spectral import MatrixDomain
+from .spectral import JacobianGram, MatrixDomain
+from .stochastic import along_face, nearest_stochastic
 
 
 class ConvexHull(BuiltIn):
@@ -53,3 +54,10 @@ class Birkhoff(MatrixDomain):
         _, columns = linear_sum_assignment((direction / largest_entry(direction)).cpu().numpy())
         chosen = torch.from_numpy(columns).to(direction.device)
         return torch.zeros_like(direction).scatter_(1, chosen[:, None], 1.0)
+
+    def _nearest(self, point: Tensor) -> Tensor:
+        return nearest_stochastic(point)
+
+    def _linearised(self, point: Tensor) -> tuple[Tensor, JacobianGram]:
+        nearest = nearest_stochastic(point)
+        return nearest, lambda moves: along_face(nearest, moves).flatten(1) @ moves.flatten(1).T

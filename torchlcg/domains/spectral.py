@@ -1,12 +1,23 @@
 """Sets of matrices that limit the spectrum."""
 
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..utils.arrays import require_finite
 from .budget import project_simplex
 from .builtin import Ball, BuiltIn, largest_entry
-from .eigen import DENSE_UP_TO, certified_pair, lanczos
+from .eigen import DENSE_UP_TO, eigenvalue_bound, gram_matrix, lanczos, random_block
+
+_EPS = torch.finfo(torch.float64).eps
+DECOMPOSED_UP_TO = 512  # rows; beyond, a full decomposition is too long to wait for
+_WARM_STEPS = 16  # of Lanczos, from a vector that is already good
+
+# Takes a batch of moves `V` of a point, and gives `V @ J @ V.T` for the projection's Jacobian.
+JacobianGram = Callable[[Tensor], Tensor]
 
 
 class MatrixDomain(BuiltIn):
@@ -25,8 +36,92 @@ class MatrixDomain(BuiltIn):
         require_finite(tensor, f"the matrix given to {self!r}")
         return tensor.double()
 
+    @abstractmethod
+    def _linearised(self, point: Tensor) -> tuple[Tensor, JacobianGram]:
+        """The projection, and its derivative from the same work."""
 
-class NuclearBall(Ball, MatrixDomain):
+
+class Spectrum(NamedTuple):
+    """The matrix `(left * values) @ right.T`. Columns are orthonormal, and values fall."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+
+    def first(self, count: int) -> "Spectrum":
+        return Spectrum(self.left[:, :count], self.values[:count], self.right[:, :count])
+
+
+class SpectralDomain(MatrixDomain):
+    """A set that asks only something of a matrix's eigenvalues, if square, or singular values."""
+
+    @abstractmethod
+    def _decompose(self, matrix: Tensor) -> Spectrum: ...
+
+    @abstractmethod
+    def _top(self, matrix: Tensor) -> Tensor:
+        """The first value of the spectrum."""
+
+    @abstractmethod
+    def _shrink(self, values: Tensor) -> Tensor:
+        """The spectrum of the projection; `values` itself if the matrix is inside the set."""
+
+    @abstractmethod
+    def _compose(self, spectrum: Spectrum) -> Tensor: ...
+
+    @abstractmethod
+    def _proven(
+        self, direction: Tensor, guess: Spectrum | None, slack: float
+    ) -> tuple[Tensor, Tensor]:
+        """`_certified`, whose bound may be `slack` too low. A guess leads `-direction`."""
+
+    @abstractmethod
+    def _extent(self) -> float:
+        """The largest Frobenius norm in the set."""
+
+    def _certified(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        return self._proven(direction, None, 0.0)
+
+    def _nearest(self, point: Tensor) -> Tensor:
+        return self._linearised(point)[0]
+
+    def _ritz(self, basis: Tensor, images: Tensor) -> Spectrum:
+        """The spectrum of a matrix within an orthonormal `basis`, from `matrix.T @ basis`."""
+        left, values, right = self._decompose(images.T @ basis if self._square else images.T)
+        left = basis @ left
+        return Spectrum(left, values, left if self._square else right)
+
+    def _linearised(self, point: Tensor) -> tuple[Tensor, JacobianGram]:
+        spectrum = self._decompose(point)
+        shrunk = self._shrink(spectrum.values)
+        if shrunk is spectrum.values:
+            return point.clone(), _plain_gram
+        kept = spectrum._replace(values=shrunk).first(int(shrunk.count_nonzero()))
+        return self._compose(kept), lambda moves: self._gram(spectrum, shrunk, moves)
+
+    def _gram(self, spectrum: Spectrum, shrunk: Tensor, moves: Tensor) -> Tensor:
+        """In the spectrum's bases, the Jacobian scales each entry's symmetric and skew parts.
+
+        It leaves only the rows and columns of the values that are kept.
+        """
+        left, values, right = spectrum
+        if len(left) > len(right):
+            left, right, moves = right, left, moves.mT
+        rank = int(shrunk.count_nonzero())
+        kept, own = shrunk[:rank, None], values[:rank, None]
+        twice = torch.where(shrunk > 0, 1.0, 2.0)  # an entry stands for its mirror image too
+        rows = left[:, :rank].T @ moves
+        upper, lower = rows @ right, (moves @ right[:, :rank]).mT @ left
+        rates = torch.where(shrunk > 0, 1.0, (kept / (own - values)).clamp(0, 1))
+        parts = [(upper + lower) * (rates * twice / 4).sqrt()]
+        if not self._square:
+            parts.append((upper - lower) * ((kept + shrunk) / (own + values) * twice / 4).sqrt())
+            parts.append((rows - upper @ right.T) * (kept / own).sqrt())
+        trace = upper.diagonal(dim1=1, dim2=2).sum(1)  # which the projection holds fixed
+        return sum(map(_plain_gram, parts), -torch.outer(trace, trace) / rank)
+
+
+class NuclearBall(Ball, SpectralDomain):
     """Matrices whose singular values sum to at most `radius`.
 
     Args:
@@ -35,6 +130,9 @@ class NuclearBall(Ball, MatrixDomain):
     Raises:
         ValueError: If an argument is out of range.
     """
+
+    def _extent(self) -> float:
+        return self.radius
 
     def _rank_one(self, wide: Tensor, left: Tensor) -> Tensor:
         right = left @ wide
@@ -45,54 +143,109 @@ class NuclearBall(Ball, MatrixDomain):
         if rows > columns:
             return self._vertex(direction.T).T
         wide = direction / largest_entry(direction)
-        left = None
-        if rows > DENSE_UP_TO:
-            left = lanczos(lambda vector: wide @ (vector @ wide), rows, wide.device)
+        left = _converged(lambda vector: wide @ (vector @ wide), wide)
         if left is None:
-            left = torch.linalg.eigh(wide @ wide.T).eigenvectors[:, -1]
+            left = torch.linalg.eigh(gram_matrix(wide)).eigenvectors[:, -1]
         return self._rank_one(wide, left)
 
-    def _certified(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+    def _proven(
+        self, direction: Tensor, guess: Spectrum | None, slack: float
+    ) -> tuple[Tensor, Tensor]:
         rows, columns = direction.shape
         if rows > columns:
-            vertex, bound = self._certified(direction.T)
+            guess = guess and Spectrum(*guess[::-1])
+            vertex, bound = self._proven(direction.T, guess, slack)
             return vertex.T, bound
         scale = largest_entry(direction)
         wide = direction / scale
-        gram = wide @ wide.T
-        left, square = certified_pair(gram)
-        rounding = columns * torch.finfo(gram.dtype).eps * gram.trace()  # in forming `gram`
+        gram = gram_matrix(wide)
+        margin = 0.0 if guess is None else float(2 * guess.values[0] / scale * slack / scale)
+        left, square = _certified_pair(gram, guess, margin / self.radius)
+        rounding = columns * _EPS * gram.trace()  # in forming `gram`
         return self._rank_one(wide, left), -self.radius * (square + rounding).sqrt() * scale
 
-    def _nearest(self, point: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(point, full_matrices=False)
-        if values.sum() <= self.radius:
-            return point.clone()
-        return (left * project_simplex(values, self.radius)) @ right
+    def _decompose(self, matrix: Tensor) -> Spectrum:
+        if len(matrix) < matrix.shape[1]:  # LAPACK is quicker on the tall form
+            return Spectrum(*self._decompose(matrix.T)[::-1])
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        return Spectrum(left, values, right.T)
+
+    def _top(self, matrix: Tensor) -> Tensor:
+        return torch.linalg.svdvals(matrix)[0]
+
+    def _shrink(self, values: Tensor) -> Tensor:
+        return values if values.sum() <= self.radius else project_simplex(values, self.radius)
+
+    def _compose(self, spectrum: Spectrum) -> Tensor:
+        return (spectrum.left * spectrum.values) @ spectrum.right.T
 
 
-class Spectraplex(MatrixDomain):
+class Spectraplex(SpectralDomain):
     """Symmetric positive semidefinite matrices of trace one."""
 
     _square = True
 
+    def _extent(self) -> float:
+        return 1.0
+
     def _vertex(self, direction: Tensor) -> Tensor:
-        gain = _symmetric(direction / -largest_entry(direction))
-        vector = lanczos(gain.mv, len(gain), gain.device) if len(gain) > DENSE_UP_TO else None
+        gain = symmetric_part(direction / -largest_entry(direction))
+        vector = _converged(gain.mv, gain)
         if vector is None:
             vector = torch.linalg.eigh(gain).eigenvectors[:, -1]
         return torch.outer(vector, vector)
 
-    def _certified(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        symmetric = _symmetric(direction)
+    def _proven(
+        self, direction: Tensor, guess: Spectrum | None, slack: float
+    ) -> tuple[Tensor, Tensor]:
+        symmetric = symmetric_part(direction)
         scale = largest_entry(symmetric)
-        vector, largest = certified_pair(symmetric / -scale)
+        vector, largest = _certified_pair(symmetric / -scale, guess, float(slack / scale))
         return torch.outer(vector, vector), -largest * scale
 
-    def _nearest(self, point: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(_symmetric(point))
-        return _symmetric((vectors * project_simplex(values, 1.0)) @ vectors.T)
+    def _decompose(self, matrix: Tensor) -> Spectrum:
+        values, vectors = torch.linalg.eigh(symmetric_part(matrix))
+        vectors = vectors.flip(1)
+        return Spectrum(vectors, values.flip(0), vectors)
+
+    def _top(self, matrix: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(symmetric_part(matrix))[-1]
+
+    def _shrink(self, values: Tensor) -> Tensor:
+        return project_simplex(values, 1.0)
+
+    def _compose(self, spectrum: Spectrum) -> Tensor:
+        return symmetric_part((spectrum.left * spectrum.values) @ spectrum.right.T)
 
 
-def _symmetric(matrix: Tensor) -> Tensor:
-    return matrix / 2 + matrix.T / 2
+def symmetric_part(matrix: Tensor) -> Tensor:
+    half = matrix / 2
+    return half + half.T
+
+
+def _plain_gram(moves: Tensor) -> Tensor:
+    flat = moves.flatten(1)
+    return flat @ flat.T
+
+
+def _converged(multiply: Callable[[Tensor], Tensor], like: Tensor) -> Tensor | None:
+    """The leading vector, where iterating is worth it and finds one."""
+    if len(like) <= DENSE_UP_TO:
+        return None
+    vector, converged = lanczos(multiply, random_block(len(like), 1, like.device)[:, 0])
+    return vector if converged else None
+
+
+def _certified_pair(matrix: Tensor, guess: Spectrum | None, margin: float) -> tuple[Tensor, Tensor]:
+    """A unit leading vector, and a number that is at least the largest eigenvalue."""
+    size = len(matrix)
+    if guess is not None:
+        vector = lanczos(matrix.mv, guess.left[:, 0], _WARM_STEPS)[0]
+    elif size > DECOMPOSED_UP_TO:
+        vector = lanczos(matrix.mv, random_block(size, 1, matrix.device)[:, 0])[0]
+    elif (found := _converged(matrix.mv, matrix)) is not None:
+        vector = found
+    else:
+        values, vectors = torch.linalg.eigh(matrix)
+        return vectors[:, -1], values[-1] + 4 * size * _EPS * matrix.norm()
+    return vector, eigenvalue_bound(matrix, vector, margin)

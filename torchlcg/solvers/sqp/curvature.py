@@ -2,10 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...utils.arrays import Array
+
+_CARRIED, _CARRIED_ENTRIES = 8, 2**20  # the most pairs in a subspace, and entries in their steps
+_MOST_LOST = 0.5  # of a pair's `step @ turn`; one that lost more on the way is dropped
+_FLATTEST = 1e-3  # of the least base; a flatter pair would make the model all but singular
 
 
 class Curvature(ABC):
@@ -28,15 +34,20 @@ class Curvature(ABC):
         """Multiply B."""
 
     @abstractmethod
+    def update(self, step: Array, turn: Array) -> None:
+        """Learn that the gradient changed by `turn` over `step`."""
+
+
+class _Damped(Curvature):
+    @abstractmethod
     def _absorb(self, step: Array, turn: Array) -> None: ...
 
     def update(self, step: Array, turn: Array) -> None:
-        """Learn that the gradient changed by `turn` over `step`."""
         pushed = self.times(step)
-        expected, seen = step @ pushed, step @ turn
+        expected, seen = step @ pushed, float(step @ turn)
         if not 1e-250 < expected < 1e250:
             return
-        least = 0.2 if self.learnt or seen <= 0 else 1e-3
+        least = _least_share(self.learnt, seen)
         if seen < least * expected:  # Powell's damping keeps B definite
             share = (1 - least) * expected / (expected - seen)
             turn = share * turn + (1 - share) * pushed
@@ -45,7 +56,7 @@ class Curvature(ABC):
         self.learnt += 1
 
 
-class DenseCurvature(Curvature):
+class DenseCurvature(_Damped):
     """Full memory. The inverse is `_unseen / base + _seen`, so `base` can follow every step."""
 
     full = True
@@ -79,8 +90,17 @@ class DenseCurvature(Curvature):
             self.reset(np.sqrt(self._metric), self.base)
 
 
-class LimitedCurvature(Curvature):
-    """`B = base * I - pairs.T @ inv(middle) @ pairs`, in memory linear in the size."""
+class Compact(NamedTuple):
+    """`B = base * I - pairs.T @ inv(middle) @ pairs`."""
+
+    base: float
+    pairs: Array
+    middle: Array
+    gram: Array  # of the pairs
+
+
+class LimitedCurvature(_Damped):
+    """The last few pairs, in the `Compact` form, whose memory is linear in the size."""
 
     full = False
 
@@ -92,6 +112,10 @@ class LimitedCurvature(Curvature):
         self.base, self.learnt = change / float(sizes @ sizes / len(sizes)), 0
         self.gram = np.zeros((2 * self.memory, 2 * self.memory))
         self.pairs, self.middle = self._stored[:0], np.zeros((0, 0))
+
+    def compact(self) -> Compact:
+        count = len(self.pairs)
+        return Compact(self.base, self.pairs, self.middle, self.gram[:count, :count])
 
     def times(self, vectors: Array) -> Array:
         weights = np.linalg.solve(self.middle, self.pairs @ vectors.T).T
@@ -110,8 +134,75 @@ class LimitedCurvature(Curvature):
         moved = turn[step != 0]  # entries held at a bound say nothing of the face
         self.base = math.sqrt((moved @ moved) / gram[slot, slot])
         age = (self.learnt - np.arange(count)) % self.memory
-        later = gram[::2, 1::2] * (age[:, None] < age) / self.base
-        self.middle = np.empty_like(gram)
-        self.middle[::2, ::2] = (gram[::2, ::2] + 1e-12 * np.diag(gram.diagonal()[::2])) / self.base
-        self.middle[::2, 1::2], self.middle[1::2, ::2] = later, later.T
-        self.middle[1::2, 1::2] = -np.eye(count)
+        self.middle = _middle(gram, self.base, age)
+
+
+class CarriedCurvature(Curvature):
+    """The last pairs, kept in a small subspace that moves, and so in little memory.
+
+    A pair waits whole until `carry` brings it into the next subspace. Outside that, B is `base`.
+    """
+
+    full = False
+
+    def reset(self, sizes: Array, change: float) -> None:
+        self.base, self.learnt = change / float(sizes @ sizes / len(sizes)), 0
+        self._pairs = np.empty((0, 0))  # steps and turns alternate, the newest first
+        self._waiting: tuple[Array, Array] | None = None
+        self._factor = 1.0  # of what has been learnt, since the last pair
+
+    def times(self, vectors: Array) -> Array:
+        return self.base * vectors
+
+    def scale(self, factor: float) -> None:
+        self.base *= factor
+        self._factor *= factor
+
+    def update(self, step: Array, turn: Array) -> None:
+        self._waiting = step, turn
+
+    def carry(
+        self, compress: Callable[[Array], Array], transport: Callable[[Array], Array], size: int
+    ) -> Compact:
+        """B in a new subspace, given the maps into it from the whole space and from the last."""
+        pairs = transport(self._pairs) if len(self._pairs) else np.empty((0, size))
+        if self._waiting is not None:
+            pairs = self._learn(*self._waiting, compress, pairs)
+            self._waiting = None
+        whole = np.abs(np.einsum("ij,ij->i", pairs[::2], pairs[1::2]) - 1) < _MOST_LOST
+        most = min(_CARRIED, max(1, _CARRIED_ENTRIES // size))
+        self._pairs = pairs = pairs[np.repeat(whole, 2)][: 2 * most]
+        gram = pairs @ pairs.T
+        middle = _middle(gram, self.base / self._factor, np.arange(len(pairs) // 2))
+        return Compact(self.base, pairs, middle / self._factor, gram)
+
+    def _learn(
+        self, step: Array, turn: Array, compress: Callable[[Array], Array], pairs: Array
+    ) -> Array:
+        square, seen = step @ step, float(step @ turn)
+        if not 1e-250 < square < 1e250:
+            return pairs
+        least = _least_share(self.learnt, seen) * self.base
+        self.learnt, self._factor = self.learnt + 1, 1.0
+        if seen < _FLATTEST * least * square:
+            self.base = least
+            return pairs[:0]
+        fresh = np.stack([compress(step), compress(turn)])
+        # The turn outside the subspace says nothing of the face.
+        self.base = max(least, math.sqrt(fresh[1] @ fresh[1] / square))
+        return np.concatenate([fresh / math.sqrt(seen), pairs])
+
+
+def _least_share(learnt: int, seen: float) -> float:
+    """How far one pair may lower the curvature. The first replaces what was only a guess."""
+    return 0.2 if learnt or seen <= 0 else 1e-3
+
+
+def _middle(gram: Array, base: float, age: Array) -> Array:
+    """Of the compact form, from the pairs' products. The newest pair has the least age."""
+    later = gram[::2, 1::2] * (age[:, None] < age) / base
+    middle = np.empty_like(gram)
+    middle[::2, ::2] = (gram[::2, ::2] + 1e-12 * np.diag(gram.diagonal()[::2])) / base
+    middle[::2, 1::2], middle[1::2, ::2] = later, later.T
+    middle[1::2, 1::2] = -np.diag(gram[::2, 1::2].diagonal())
+    return middle

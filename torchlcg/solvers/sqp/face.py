@@ -1,64 +1,131 @@
 """Solves a large model through the domain's projection, by Newton's method on its few duals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from ...domains.jacobians import Factor, factors, linearised
 from ...utils.arrays import Array
-from .curvature import LimitedCurvature
+from .curvature import Compact, LimitedCurvature
 from .program import Bounds, Program, solve_bounded
 from .space import Space
 
 _NEWTON_STEPS = 30
+# The squared misfit of the duals, against the step's own size. A dear projection is worth less.
+EXACTLY, ROUGHLY = 1e-10, 1e-4
+
+# Gives a target's nearest point, and the map from `V` to `V @ J @ V.T` for its Jacobian `J`.
+Projection = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     duals: Array  # of the cuts
     pulls: Array  # the multipliers of the curvature's pairs
-    target: Array  # the point that was projected
     step: Array
     cuts: Array
     overlaps: Array  # of the step with the pairs
+    face_gram: Callable[[Array], Array]
 
 
 class OnFace:
+    """For a set with a projection."""
+
+    def __init__(self, space: Space, curvature: LimitedCurvature, accuracy: float) -> None:
+        self.space, self.curvature, self.accuracy = space, curvature, accuracy
+        domain, form = space.domain, space.domain.coordinates
+        self._project: Projection = self._on_ball
+        if form is not None:
+            self._polytope, self._project = form.on_host(), self._on_polytope
+        elif space.radius is None:
+            self._project = projection_on(factors(domain.original, domain.shape), domain.device)
+
+    def solve(self, program: Program) -> tuple[Array, Array]:
+        newton = FaceNewton(program, self.curvature.compact(), self._project, self.accuracy)
+        trial, _ = newton.solve()
+        return trial.step, trial.duals
+
+    def _on_polytope(self, target: Array) -> tuple[Array, Callable[[Array], Array]]:
+        nearest = self.space.project(target)
+        assert nearest is not None
+
+        def face_gram(vectors: Array) -> Array:
+            column, sign, lower, upper, member = self._polytope
+            weights, edge = nearest[column] * sign, 1e-14 * (upper - lower)
+            free = ((weights > lower + edge) & (weights < upper - edge)).nonzero()[0]
+            kept = vectors if len(free) == len(nearest) else vectors[:, column[free]]
+            gram = kept @ kept.T
+            normal = np.bincount(column[free], (sign * member)[free], len(nearest))
+            slack = (sign == 0).any() and np.abs(normal @ (target - nearest)) < edge.max()
+            if normal.any() and not slack:
+                along = vectors @ normal
+                gram -= np.outer(along, along) / (normal @ normal)
+            return gram
+
+        return nearest, face_gram
+
+    def _on_ball(self, target: Array) -> tuple[Array, Callable[[Array], Array]]:
+        radius, length = self.space.radius, np.linalg.norm(target)
+        assert radius is not None
+        if length <= radius:
+            return target, lambda vectors: vectors @ vectors.T
+
+        def face_gram(vectors: Array) -> Array:
+            along = vectors @ target / length
+            return radius / length * (vectors @ vectors.T - np.outer(along, along))
+
+        return target * (radius / length), face_gram
+
+
+def projection_on(parts: list[Factor], device: torch.device) -> Projection:
+    def project(target: Array) -> tuple[Array, Callable[[Array], Array]]:
+        nearest, gram = linearised(parts, torch.from_numpy(target).to(device))
+        return nearest.cpu().numpy(), lambda v: gram(torch.from_numpy(v).to(device)).cpu().numpy()
+
+    return project
+
+
+class FaceNewton:
     """At the solution, `x + d = project(x - (duals @ slopes + pulls @ pairs) / base)`.
 
     That is a small system in `duals` and `pulls`, whose Jacobian is the projection's: it keeps
     what lies in the current face.
     """
 
-    def __init__(self, space: Space, curvature: LimitedCurvature) -> None:
-        self.space, self.curvature = space, curvature
-        form = space.domain.coordinates
-        self._polytope = None if form is None else form.on_host()
-
-    def solve(self, program: Program) -> tuple[Array, Array]:
-        self.program, self.base = program, self.curvature.base + program.prox
+    def __init__(
+        self, program: Program, curvature: Compact, project: Projection, accuracy: float
+    ) -> None:
+        self.program, self.curvature, self.project = program, curvature, project
+        self.base, self.accuracy = curvature.base + program.prox, accuracy
         self._give = np.einsum("ij,ij->i", program.slopes, program.slopes) / self.base + 1e-200
+
+    def solve(self) -> tuple[Trial, float]:
+        """The solution, and the model's value there."""
+        program, (_, pairs, middle, _) = self.program, self.curvature
         duals = np.minimum(program.duals, program.caps)
-        pairs, middle = self.curvature.pairs, self.curvature.middle
         if len(pairs):
             trial = self._newton(duals, pairs, middle)
-            decrease = program.value(program.levels) - program.value(trial.cuts)
-            if decrease > 0.25 * self._quadratic_term(trial, middle):
-                return trial.step, trial.duals
+            value, bent = program.value(trial.cuts), self._quadratic_term(trial, middle)
+            if program.value(program.levels) - value > 0.25 * bent:
+                return trial, value + bent / 2
         # Without the pairs the dual is concave, and Newton's method cannot fail.
         trial = self._newton(duals, pairs[:0], middle[:0, :0])
-        return trial.step, trial.duals
+        return trial, program.value(trial.cuts) + self._quadratic_term(trial, middle[:0, :0]) / 2
 
-    def _quadratic_term(self, trial: _Trial, middle: Array) -> float:
+    def _quadratic_term(self, trial: Trial, middle: Array) -> float:
         along = trial.overlaps
         return self.base * (trial.step @ trial.step) - along @ np.linalg.solve(middle, along)
 
-    def _at(self, duals: Array, pulls: Array, pairs: Array) -> _Trial:
+    def _at(self, duals: Array, pulls: Array, pairs: Array) -> Trial:
         program = self.program
         target = program.x - (duals @ program.slopes + pulls @ pairs) / self.base
-        step = self.space.project(target) - program.x
+        nearest, face_gram = self.project(target)
+        step = nearest - program.x
         cuts = program.levels + program.slopes @ step
-        return _Trial(duals, pulls, target, step, cuts, pairs @ step)
+        return Trial(duals, pulls, step, cuts, pairs @ step, face_gram)
 
-    def _error(self, trial: _Trial, middle: Array, gram: Array) -> float:
+    def _error(self, trial: Trial, middle: Array, gram: Array) -> float:
         """How far the duals and pulls are from fitting the step, in the objective's units."""
         own = self.program.rows == 0
         cuts = trial.cuts - own * trial.cuts[own].max()
@@ -66,17 +133,17 @@ class OnFace:
         misfit = trial.pulls + np.linalg.solve(middle, trial.overlaps)
         return float(moves**2 @ self._give + misfit @ gram @ misfit / self.base)
 
-    def _newton(self, duals: Array, pairs: Array, middle: Array) -> _Trial:
+    def _newton(self, duals: Array, pairs: Array, middle: Array) -> Trial:
         program, gram = self.program, self.curvature.gram[: len(pairs), : len(pairs)]
         trial = self._at(duals, np.zeros(len(pairs)), pairs)
         error, damping = self._error(trial, middle, gram), 1e-9
         for _ in range(_NEWTON_STEPS):
-            if error <= 1e-10 * self.base * (trial.step @ trial.step):
+            if error <= self.accuracy * self.base * (trial.step @ trial.step):
                 break
             own = program.rows == 0
             held = ((trial.duals > 0) | (trial.cuts >= own * trial.cuts[own].max())).nonzero()[0]
             k = len(held)
-            face = self._face_gram(np.concatenate([program.slopes[held], pairs]), trial) / self.base
+            face = trial.face_gram(np.concatenate([program.slopes[held], pairs])) / self.base
             right = np.column_stack([trial.overlaps + middle @ trial.pulls, face[k:, :k]])
             solved = np.linalg.lstsq(face[k:, k:] - middle, right, rcond=1e-14)[0]
             reduced = face[:k, :k] - face[:k, k:] @ solved[:, 1:]
@@ -100,32 +167,3 @@ class OnFace:
             damping = max(1e-9, damping / 10) if length == 1 else min(1.0, damping / length)
             trial, error = new, own_error
         return trial
-
-    def _face_gram(self, vectors: Array, trial: _Trial) -> Array:
-        """`vectors @ J @ vectors.T`, with J the projection's Jacobian."""
-        nearest = self.program.x + trial.step
-        if self._polytope is not None:
-            column, sign, lower, upper, member = self._polytope
-            weights, edge = nearest[column] * sign, 1e-14 * (upper - lower)
-            free = ((weights > lower + edge) & (weights < upper - edge)).nonzero()[0]
-            kept = vectors if len(free) == len(nearest) else vectors[:, column[free]]
-            gram = kept @ kept.T
-            normal = np.bincount(column[free], (sign * member)[free], len(nearest))
-            slack = (sign == 0).any() and np.abs(normal @ (trial.target - nearest)) < edge.max()
-            if normal.any() and not slack:
-                along = vectors @ normal
-                gram -= np.outer(along, along) / (normal @ normal)
-            return gram
-        reach = 1e-7 * np.linalg.norm(trial.target)
-        if np.linalg.norm(trial.target - nearest) <= 1e-7 * reach:
-            return vectors @ vectors.T
-        if (radius := self.space.radius) is not None:
-            along = vectors @ nearest / radius
-            shrink = radius / np.linalg.norm(trial.target)
-            return shrink * (vectors @ vectors.T - np.outer(along, along))
-        lengths = reach / (np.linalg.norm(vectors, axis=1) + 1e-200)
-        moved = [
-            self.space.project(trial.target + t * v) for t, v in zip(lengths, vectors, strict=True)
-        ]
-        gram = (np.array(moved) - nearest) @ vectors.T / lengths[:, None]
-        return (gram + gram.T) / 2

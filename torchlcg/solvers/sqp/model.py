@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...domains import Domain, Product
+from ...domains.jacobians import factors, has_projection
+from ...domains.sections import Section
 from ...domains.spectral import MatrixDomain
 from ...problem.evaluator import Evaluator, Tangent
 from ...utils.arrays import Array
 from .atoms import InsideFirst, OnCoordinates, OnPoints
-from .curvature import Curvature, DenseCurvature, LimitedCurvature
+from .curvature import CarriedCurvature, Curvature, DenseCurvature, LimitedCurvature
 from .cuts import Cuts
-from .face import OnFace
+from .face import EXACTLY, ROUGHLY, OnFace
 from .program import Program, Solver
+from .section import OnSection
 from .space import Space
 
 _DENSE_UP_TO = 200
@@ -65,10 +67,13 @@ class LocalModel:
         step, duals = self.solver.solve(program)
         reached = self._take(program, duals, program.levels + program.slopes @ step)
         self._proof = program._replace(levels=true - noise, duals=duals)
-        direction = duals @ program.slopes
-        fall = direction @ here.x - self.space.support(direction)[1]
+        direction = np.dot(duals, program.slopes)
         slack = duals @ np.abs(true - (program.rows == 0) * true[0])
-        lower = duals @ (true - noise) - fall
+        if isinstance(self.solver, OnSection):
+            fall, proven = self.solver.falls(direction, program)
+        else:
+            fall = proven = direction @ here.x - self.space.support(direction)[1]
+        lower = duals @ (true - noise) - proven
         return ModelSolution(step, self.multipliers, reached, lower, fall + slack, slack, direction)
 
     def conflict(self) -> tuple[Array, float] | None:
@@ -123,22 +128,21 @@ class LocalModel:
 
 
 def _choose(space: Space) -> tuple[Curvature, Solver]:
-    form, size = space.domain.coordinates, space.size
-    projects = form is not None or space.project(space.unit) is not None
-    spectral = _is_spectral(space.domain.original)
+    domain, size = space.domain, space.size
+    form, parts = domain.coordinates, factors(domain.original, domain.shape)
+    projects = form is not None or all(has_projection(*part, domain.device) for part in parts)
+    matrices = any(isinstance(part, MatrixDomain) for part, _ in parts)
     dense = DenseCurvature()
     if form is not None and size <= _DENSE_UP_TO:
         return dense, OnCoordinates(space, form, dense)
     if not projects and size <= _DENSE_UP_TO:
         return dense, OnPoints(space, dense)
-    if projects and size <= _DENSE_IF_ROUND and not spectral:
+    if projects and size <= _DENSE_IF_ROUND and not matrices:
         return dense, InsideFirst(space, dense)
-    # Without coordinates each pair costs two projections a step, and a spectral one is dear.
-    limited = LimitedCurvature(size, 6 if spectral else 20 if size <= 5000 else 10)
-    return limited, OnFace(space, limited) if projects else OnPoints(space, limited)
-
-
-def _is_spectral(domain: Domain) -> bool:
-    if isinstance(domain, Product):
-        return any(_is_spectral(part) for part, _ in domain.parts)
-    return isinstance(domain, MatrixDomain)
+    if projects and Section.suits(domain):
+        carried = CarriedCurvature()
+        return carried, OnSection(space, carried)
+    limited = LimitedCurvature(size, 20 if size <= 5000 else 10)
+    if not projects:
+        return limited, OnPoints(space, limited)
+    return limited, OnFace(space, limited, ROUGHLY if matrices else EXACTLY)

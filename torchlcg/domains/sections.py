@@ -1,0 +1,214 @@
+"""A large spectral set, cut down to the few directions that the next step can use.
+
+For orthonormal bases `U` and `V`, the matrices `U @ S @ V.T` in a nuclear ball or a spectraplex are
+those whose small core `S` is in the same set. So a step in such a section costs a few thin products
+and small decompositions, and is exact there. The bases follow the iterates from round to round.
+"""
+
+import math
+from typing import TypeGuard
+
+import torch
+from torch import Tensor
+
+from .base import Domain
+from .eigen import block_lanczos, random_block
+from .flat import FlatDomain
+from .jacobians import Factor, factors
+from .spectral import SpectralDomain, Spectrum, symmetric_part
+
+_WHOLE_UP_TO = 64  # rows or columns; a decomposition of so few costs less than keeping bases
+_WIDEST = 0.25  # of the shorter side; a section is three blocks, and wider ones save nothing
+_SPARE = 4  # vectors followed beyond the rank, from which it can grow
+_NEGLIGIBLE = 1e-13  # a value of a point's spectrum, as a share of the largest
+_ROWS_A_ROUND = 100  # a proof costs about a quarter of a round for each this many rows
+_FEWEST_ROUNDS = 4
+
+
+class Section:
+    """An isometry between a subspace and small flat vectors, on which the set is `self.factors`.
+
+    Of a product, only the large spectral sets are cut.
+    """
+
+    def __init__(self, domain: FlatDomain) -> None:
+        self._parts = [
+            _Cut(own, shape, domain) if _is_large(own, shape) else _Whole(own, shape, domain)
+            for own, shape in factors(domain.original, domain.shape)
+        ]
+        self._sizes = [part.whole.size for part in self._parts]
+        sides = [min(part.whole.shape) for part in self._parts if isinstance(part, _Cut)]
+        self.rounds_between_proofs = max(_FEWEST_ROUNDS, max(sides) // _ROWS_A_ROUND)
+
+    @staticmethod
+    def suits(domain: FlatDomain) -> bool:
+        return any(_is_large(*factor) for factor in factors(domain.original, domain.shape))
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [(part.whole.original, part.shape) for part in self._parts]
+
+    def follow(self, point: Tensor, target: Tensor) -> None:
+        """Hold `point` and the last one, as far as their rank allows, and `target`'s projection."""
+        self._last_sizes = self._small_sizes()
+        pieces = point.split(self._sizes), target.split(self._sizes)
+        for part, *own in zip(self._parts, *pieces, strict=True):
+            part.follow(*own)
+
+    def compress(self, vectors: Tensor) -> Tensor:
+        """The coordinates in the subspace of a vector, or of each row of a matrix."""
+        pieces = zip(self._parts, vectors.split(self._sizes, -1), strict=True)
+        return _join([part.compress(piece) for part, piece in pieces])
+
+    def transport(self, vectors: Tensor) -> Tensor:
+        """`compress`, for rows that are coordinates in the subspace before the last `follow`."""
+        pieces = zip(self._parts, vectors.split(self._last_sizes, 1), strict=True)
+        return _join([part.transport(piece) for part, piece in pieces])
+
+    def _small_sizes(self) -> list[int]:
+        return [math.prod(part.shape) for part in self._parts]
+
+    def expand(self, small: Tensor) -> Tensor:
+        pieces = small.split(self._small_sizes())
+        return _join([part.expand(own) for part, own in zip(self._parts, pieces, strict=True)])
+
+    def estimate(self, direction: Tensor, compressed: Tensor) -> tuple[float, float]:
+        """Cheap figures below and above the least of `direction @ x` over the whole set.
+
+        The first is proven but far off. The second is the least in the section, and is close.
+        """
+        pieces = direction.split(self._sizes), compressed.split(self._small_sizes())
+        found = [part.estimate(*own) for part, *own in zip(self._parts, *pieces, strict=True)]
+        below, above = torch.stack(found).sum(0).tolist()
+        return below, above
+
+    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+        """As `FlatDomain.support`, but quicker, for a bound that may be `slack` too low."""
+        pieces = zip(self._parts, direction.split(self._sizes), strict=True)
+        found = [part.support(piece, slack / len(self._parts)) for part, piece in pieces]
+        return _join([vertex for vertex, _ in found]), torch.stack([b for _, b in found]).sum()
+
+
+class _Whole:
+    """A factor that is not cut. Vectors are flat."""
+
+    def __init__(self, domain: Domain, shape: tuple[int, ...], within: FlatDomain) -> None:
+        self.whole, self.shape = FlatDomain(domain, shape, within.dtype, within.device), shape
+
+    def follow(self, point: Tensor, target: Tensor) -> None:
+        """It holds every point already."""
+
+    def compress(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def transport(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def expand(self, small: Tensor) -> Tensor:
+        return small
+
+    def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
+        return self.whole.support(direction)[1].expand(2)
+
+    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+        return self.whole.support(direction)
+
+
+class _Cut(_Whole):
+    """A spectral set on two bases, which are the same if it is symmetric.
+
+    While the rank is too high for them to save work, there are none, and the set is whole.
+    """
+
+    def __init__(self, domain: SpectralDomain, shape: tuple[int, ...], within: FlatDomain) -> None:
+        super().__init__(domain, shape, within)
+        self.domain, self.symmetric = domain, domain._square
+        self._bases: tuple[Tensor, Tensor] | None = None
+        self._last_bases: tuple[Tensor, Tensor] | None = None
+        self._block = torch.empty(shape[0], 0, dtype=torch.float64, device=within.device)
+        self._rank = _SPARE  # that the block expects of the next projection
+        self._held: list[Spectrum] = []  # the last two points
+        self._draws = 0
+
+    def follow(self, point: Tensor, target: Tensor) -> None:
+        width, self._last_bases = self._block.shape[1], self._bases
+        lead = self._lead(target.view(self.whole.shape))
+        if len(lead.values) > _WIDEST * min(self.whole.shape):
+            self._bases, self._held, self.shape = None, [], self.whole.shape
+            return
+        if width:
+            own = self._spectrum(point).first(width)
+            rank = int((own.values > _NEGLIGIBLE * own.values[0]).sum())
+            self._held = [own.first(rank), *self._held[:1]]
+        spectra = [*self._held, lead]
+        left = torch.linalg.qr(torch.cat([own.left for own in spectra], 1)).Q
+        right = left
+        if not self.symmetric:
+            right = torch.linalg.qr(torch.cat([own.right for own in spectra], 1)).Q
+        self._bases, self.shape = (left, right), (left.shape[1], right.shape[1])
+
+    def _lead(self, target: Tensor) -> Spectrum:
+        """The top of the target's spectrum, by a step of block Lanczos from the last one's."""
+        target = symmetric_part(target) if self.symmetric else target
+        width = min(self._rank + max(_SPARE, self._rank // 8), min(target.shape) // 3)
+        block = self._block[:, :width]
+        if lacking := width - block.shape[1]:
+            self._draws += 1
+            drawn = random_block(target.shape[1], lacking, target.device, self._draws)
+            block = torch.linalg.qr(torch.cat([block, target @ drawn], 1)).Q
+        lead = self.domain._ritz(*block_lanczos(target, block, self.symmetric)).first(width)
+        rank = int(self.domain._shrink(lead.values).count_nonzero())
+        self._block, self._rank = lead.left, rank if rank < width else 3 * rank // 2
+        return lead
+
+    def _spectrum(self, vector: Tensor) -> Spectrum:
+        """Of the part of a matrix that lies in the section."""
+        core = self.domain._decompose(self.compress(vector).view(self.shape))
+        if self._bases is None:
+            return core
+        return Spectrum(self._bases[0] @ core.left, core.values, self._bases[1] @ core.right)
+
+    def compress(self, vectors: Tensor) -> Tensor:
+        if self._bases is None:
+            return vectors
+        left, right = self._bases
+        return (left.T @ (vectors.unflatten(-1, self.whole.shape) @ right)).flatten(-2)
+
+    def transport(self, vectors: Tensor) -> Tensor:
+        if self._last_bases is None:
+            return self.compress(vectors)
+        left, right = self._last_bases
+        cores = vectors.unflatten(1, (left.shape[1], right.shape[1]))
+        if self._bases is not None:
+            left, right = self._bases[0].T @ left, self._bases[1].T @ right
+        return (left @ cores @ right.T).flatten(1)
+
+    def expand(self, small: Tensor) -> Tensor:
+        if self._bases is None:
+            return small
+        left, right = self._bases
+        matrix = left @ small.view(self.shape) @ right.T
+        return (symmetric_part(matrix) if self.symmetric else matrix).view(-1)
+
+    def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
+        if self._bases is None:
+            return super().estimate(direction, compressed)
+        least = torch.stack(
+            [1.001 * direction.norm(), self.domain._top(-compressed.view(self.shape))]
+        )
+        return -self.domain._extent() * least
+
+    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+        if self._bases is None:
+            return super().support(direction, slack)
+        matrix = direction.view(self.whole.shape)
+        vertex, bound = self.domain._proven(matrix, self._spectrum(-direction), slack)
+        return vertex.reshape(-1), bound
+
+
+def _is_large(domain: Domain, shape: tuple[int, ...]) -> TypeGuard[SpectralDomain]:
+    return isinstance(domain, SpectralDomain) and min(shape) > _WHOLE_UP_TO
+
+
+def _join(pieces: list[Tensor]) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)

@@ -1,0 +1,82 @@
+"""The nearest doubly stochastic matrix, by a semismooth Newton method on the dual.
+
+That matrix is `relu(point + u[:, None] + v)`, for the potentials that make every line sum to one.
+"""
+
+import torch
+from torch import Tensor
+
+_EPS = torch.finfo(torch.float64).eps
+_FURTHEST = 1e15  # beside larger entries, a line's sum of one is lost in their rounding
+_STAGE = 10.0  # Newton's method is quick when the lines' sum falls by no more than this
+_NEWTON_STEPS = 200  # for one stage, which takes about ten
+_SEARCH_STEPS = 30
+_RIDGE = 1e-12  # the potentials are not unique, so their system is singular
+
+
+def nearest_stochastic(point: Tensor) -> Tensor:
+    """Differentiable once. A far point is reached through larger sums, whose answers are denser."""
+    shifted = point.detach()
+    shifted = shifted * (_FURTHEST / shifted.abs().max()).clamp(max=1)
+    shifted = shifted - shifted.mean(1, keepdim=True)
+    shifted = shifted - shifted.mean(0)
+    total = max(1.0, shifted.abs().max().item())
+    shifted += total / len(point)
+    while total > 1:
+        shifted = _balance(shifted, total, 0.1)
+        total = max(1.0, total / _STAGE)
+    nearest = _balance(shifted, 1.0, 4 * _EPS * len(point) ** 0.5).relu()
+    if point.requires_grad:
+        return nearest + along_face(nearest, (point - point.detach())[None])[0]
+    return nearest
+
+
+def along_face(nearest: Tensor, moves: Tensor) -> Tensor:
+    """The part of each of a batch of moves that keeps the zeros and the sums of `nearest`."""
+    free = (nearest > 0).to(nearest.dtype)
+    moves = moves * free
+    rows, columns = _potentials(free, moves.sum(2), moves.sum(1), _RIDGE * len(free))
+    return moves - free * (rows[:, :, None] + columns[:, None])
+
+
+def _balance(shifted: Tensor, total: float, accuracy: float) -> Tensor:
+    """Add potentials until each line's positive part sums to `total`, within a relative accuracy.
+
+    They go into the matrix at each step, so that they never have to cancel its large entries.
+    """
+    for _ in range(_NEWTON_STEPS):
+        positive = shifted.relu()
+        row_lack, column_lack = total - positive.sum(1), total - positive.sum(0)
+        error = torch.maximum(row_lack.abs(), column_lack.abs()).max().item() / total
+        if error <= accuracy:
+            break
+        # The ridge bounds the step of a group of lines that has too few free entries.
+        ridge = max(0.1 * min(error, 1.0), _RIDGE * len(shifted))
+        rows, columns = _potentials(positive.sign(), row_lack[None], column_lack[None], ridge)
+        step = rows.T + columns
+        slope = (rows @ row_lack + columns @ column_lack).item()
+        shifted = _search(shifted, positive, step, slope)
+    return shifted
+
+
+def _search(shifted: Tensor, positive: Tensor, step: Tensor, slope: float) -> Tensor:
+    """Go to near the dual's peak along `step`. Its slope, unlike its value, survives rounding."""
+    low, high, length = 0.0, torch.inf, 1.0
+    for _ in range(_SEARCH_STEPS):
+        moved = torch.add(shifted, step, alpha=length)
+        lost = torch.sum((moved.relu() - positive) * step).item() / slope
+        if 0.3 <= lost <= 1.3:
+            break
+        low, high = (length, high) if lost < 1 else (low, length)
+        length = 4 * length if high == torch.inf else (low + high) / 2
+    return moved
+
+
+def _potentials(free: Tensor, rows: Tensor, columns: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """For each of a batch, the `u` and `v` that give `free * (u[:, None] + v)` these line sums."""
+    counts = free.sum(1) + ridge
+    shares = free / counts[:, None]
+    schur = torch.diag(free.sum(0) + ridge) - free.T @ shares
+    factor = torch.linalg.cholesky_ex(schur).L
+    v = torch.cholesky_solve((columns - rows @ shares).T, factor).T
+    return (rows - v @ free.T) / counts, v

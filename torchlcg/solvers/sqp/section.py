@@ -1,0 +1,103 @@
+"""Solves the model of a large matrix in a section of its set, where all the algebra is small."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...domains.sections import Section
+from ...utils.arrays import Array
+from .curvature import CarriedCurvature
+from .face import ROUGHLY, FaceNewton, Projection, projection_on
+from .program import Program
+from .space import Space
+
+_HELD = 1e-13  # of the point's squared length; less than this outside the section is rounding
+_SHARES = 0.4 ** np.arange(12)
+_NEAR = 30  # accuracies, which make about the tolerance; a gap within it is worth proving
+_SLACK = 0.05  # of the gap, which a proof may lose
+
+
+class OnSection:
+    """The section holds the last two points and a projected gradient step, as in LOBPCG.
+
+    A point of high rank, such as the start, has a remainder outside it. The step then goes only a
+    share of the way to the section, and the remainder is one more coordinate, which that shrinks.
+    """
+
+    def __init__(self, space: Space, curvature: CarriedCurvature) -> None:
+        self.section, self.curvature = Section(space.domain), curvature
+        self.device = space.domain.device
+        self._unproven = 0  # rounds
+
+    def solve(self, program: Program) -> tuple[Array, Array]:
+        section, x = self.section, program.x
+        target = np.dot(program.duals / -(self.curvature.base + program.prox), program.slopes)
+        target += x
+        section.follow(self._tensor(x), self._tensor(target))
+        del target
+        core, slopes = self._compress(x), self._compress(program.slopes)
+        curvature = self.curvature.carry(self._compress, self._transport, len(core))
+        project = projection_on(section.factors, self.device)
+        remainder = x @ x - core @ core
+        if remainder <= _HELD * (core @ core):
+            small = program._replace(x=core, slopes=slopes)
+            trial, _ = FaceNewton(small, curvature, project, ROUGHLY).solve()
+            self._direction = trial.duals @ slopes
+            step = self._expand(core + trial.step)
+            step -= x
+            return step, trial.duals
+        length = math.sqrt(remainder)
+        beside = (program.slopes @ x - slopes @ core) / length
+        small = program._replace(x=np.append(core, length), slopes=np.c_[slopes, beside])
+        curvature = curvature._replace(pairs=np.pad(curvature.pairs, ((0, 0), (0, 1))))
+        least = math.inf
+        for share in _SHARES:
+            partly = _partly(project, small.x, share)
+            tried, value = FaceNewton(small, curvature, partly, ROUGHLY).solve()
+            if value >= least:
+                break
+            trial, least, taken = tried, value, share
+        self._direction = trial.duals @ slopes
+        step = self._expand(taken * core + trial.step[:-1])
+        step -= taken * x
+        return step, trial.duals
+
+    def falls(self, direction: Array, program: Program) -> tuple[float, float]:
+        """How far `direction @ x` can fall in the set: an estimate, and a proven upper bound.
+
+        A close bound takes cubic work. It is made when it may end the solve, and now and then.
+        """
+        own, value = self._tensor(direction), float(direction @ program.x)
+        below, above = self.section.estimate(own, self._tensor(self._direction))
+        self._unproven += 1
+        near = value - above <= _NEAR * program.accuracy
+        if below < above and (near or self._unproven > self.section.rounds_between_proofs):
+            slack = _SLACK * max(value - above, _NEAR * program.accuracy)
+            below = above = self.section.support(own, slack)[1].item()
+            self._unproven = 0
+        return value - above, value - below
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+    def _compress(self, vectors: Array) -> Array:
+        return self.section.compress(self._tensor(vectors)).cpu().numpy()
+
+    def _transport(self, vectors: Array) -> Array:
+        return self.section.transport(self._tensor(vectors)).cpu().numpy()
+
+    def _expand(self, small: Array) -> Array:
+        return self.section.expand(self._tensor(small)).cpu().numpy()
+
+
+def _partly(project: Projection, x: Array, share: float) -> Projection:
+    """On the points that lie `share` of the way from `x` to the section, whose last entry is 0."""
+
+    def shrunk(target: Array) -> tuple[Array, Callable[[Array], Array]]:
+        nearest, face_gram = project((x + (target - x) / share)[:-1])
+        return x + share * (np.append(nearest, 0) - x), lambda vectors: face_gram(vectors[:, :-1])
+
+    return shrunk
