@@ -158,21 +158,26 @@ class CpuTeam {
 
   template <class T, class Entry>
   void add_gram(int64_t count, int64_t n, const Entry& entry, double* out, int64_t stride) {
-    constexpr int64_t kTileRows = 128;
-    const int64_t width = padded(n), tile_stride = width + 64 / sizeof(T);
-    const int64_t work = count > 64 ? count * n * (n + 16) / 8 : 0;
-    const int64_t parts = split(count, work, [&](int64_t part, int64_t begin, int64_t end) {
-      T* tile = tiles_[part].reserve<T>(kTileRows * tile_stride);
-      double* own = part == 0 ? out : zeroed(part, width * stride);
+    // Threads take rows if each has enough of them to repay a copy of `out`, and else columns.
+    const int64_t row_work = n * (n + 16) / 8;
+    const bool by_rows = count > 4 * threads_ * n;
+    const int64_t parts = split(count, by_rows * count * row_work, [&](int64_t part, int64_t begin, int64_t end) {
+      T* tile = tiles_[part].reserve<T>(lesser(kTileRows, count) * padded(n));
+      double* own = part == 0 ? out : zeroed(part, padded(n) * stride);
       for (; begin < end; begin += kTileRows) {
-        const int64_t rows = lesser(kTileRows, end - begin);
-        for (int64_t j = 0; j < n; ++j) {
-          for (int64_t r = 0; r < rows; ++r) tile[r * tile_stride + j] = entry(begin + r, j);
-        }
-        for (int64_t r = 0; r < rows; ++r) {
-          std::memset(tile + r * tile_stride + n, 0, (width - n) * sizeof(T));
-        }
-        add_tile_gram(tile, rows, n, tile_stride, own, stride);
+        const int64_t rows = lesser(kTileRows, end - begin), work = !by_rows * rows * row_work;
+        const int64_t panels = (n + kPanel<T> - 1) / kPanel<T>;
+        split(panels, work, [&](int64_t, int64_t first, int64_t last) {
+          for (int64_t j = first * kPanel<T>; j < last * kPanel<T>; ++j) {
+            T* column = tile + (j - j % kPanel<T>) * rows + j % kPanel<T>;
+            for (int64_t r = 0; r < rows; ++r) column[r * kPanel<T>] = j < n ? entry(begin + r, j) : 0;
+          }
+        });
+        split(panels, work, [&](int64_t, int64_t first, int64_t last) {
+          for (int64_t k = first; k < last; ++k) {  // from both ends in turn, as their costs rise
+            add_panel_gram(tile, rows, n, (k % 2 ? panels - 1 - k / 2 : k / 2) * kPanel<T>, own, stride);
+          }
+        });
       }
     });
     gather_parts(parts, n * stride, out);
@@ -180,6 +185,12 @@ class CpuTeam {
 
  private:
   static constexpr int64_t kParallelWork = 60'000;  // multiply-adds that outlast waking a thread
+
+  // A Gram product reads its rows a tile at a time, packed in panels of two vectors' columns, so
+  // that one panel stays in the first cache while the others stream past it.
+  static constexpr int64_t kTileRows = 192;
+  template <class T>
+  static constexpr int64_t kPanel = 2 * kVectorBytes / sizeof(T);
 
   static constexpr int kDoubles = kVectorBytes / sizeof(double);
   typedef double Doubles __attribute__((vector_size(kVectorBytes)));
@@ -236,32 +247,31 @@ class CpuTeam {
     }
   }
 
-  // Outer products summed in registers, on the blocks that touch the upper triangle.
+  // Outer products summed in registers: the panel from column j, down to the diagonal.
   template <class T>
-  static void add_tile_gram(const T* tile, int64_t rows, int64_t n, int64_t tile_stride, double* out,
-                            int64_t stride) {
+  static void add_panel_gram(const T* tile, int64_t rows, int64_t n, int64_t j, double* out,
+                             int64_t stride) {
     typedef T Vector __attribute__((vector_size(kVectorBytes), may_alias));
-    constexpr int kLanes = kVectorBytes / sizeof(T), kHeight = kVectorBytes == 64 ? 8 : 4;
-    for (int64_t j = 0; j < n; j += 2 * kLanes) {
-      for (int64_t i = 0; i < lesser<int64_t>(n, j + 2 * kLanes); i += kHeight) {
-        Vector left[kHeight] = {}, right[kHeight] = {};
-        for (const T* row = tile; row != tile + rows * tile_stride; row += tile_stride) {
-          const Vector* pair = reinterpret_cast<const Vector*>(row + j);
-#pragma GCC unroll 8
-          for (int h = 0; h < kHeight; ++h) {
-            left[h] += row[i + h] * pair[0];
-            right[h] += row[i + h] * pair[1];
-          }
-        }
+    constexpr int kHeight = kVectorBytes == 64 ? 8 : 4;
+    for (int64_t i = 0; i < lesser(n, j + kPanel<T>); i += kHeight) {
+      Vector left[kHeight] = {}, right[kHeight] = {};
+      const Vector* pair = reinterpret_cast<const Vector*>(tile + j * rows);
+      const T* factors = tile + (i - i % kPanel<T>) * rows + i % kPanel<T>;
+      for (int64_t r = 0; r < rows; ++r, pair += 2, factors += kPanel<T>) {
 #pragma GCC unroll 8
         for (int h = 0; h < kHeight; ++h) {
-          T block[2 * kLanes];
-          const Vector pair[2] = {left[h], right[h]};
-          std::memcpy(block, pair, sizeof(block));
-          double* target = out + (i + h) * stride + j;
-#pragma omp simd
-          for (int l = 0; l < 2 * kLanes; ++l) target[l] += block[l];
+          left[h] += factors[h] * pair[0];
+          right[h] += factors[h] * pair[1];
         }
+      }
+#pragma GCC unroll 8
+      for (int h = 0; h < kHeight; ++h) {
+        T block[kPanel<T>];
+        const Vector sums[2] = {left[h], right[h]};
+        std::memcpy(block, sums, sizeof(block));
+        double* target = out + (i + h) * stride + j;
+#pragma omp simd
+        for (int l = 0; l < kPanel<T>; ++l) target[l] += block[l];
       }
     }
   }

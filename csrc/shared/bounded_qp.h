@@ -14,7 +14,7 @@ struct QpScratch {
   int32_t *order, *listed;
 
   LCG_SHARED QpScratch(Carver& carver, int64_t n)
-      : factor(carver.take<double>(n * matrix_stride(n))),
+      : factor(carver.take<double>(padded(n) * matrix_stride(n))),
         slope(carver.take<double>(n)),
         residual(carver.take<double>(n)),
         move(carver.take<double>(n)),
@@ -56,8 +56,10 @@ struct BoundedQp : QpScratch {
     extend_factor(0);
   }
 
-  // Computes the factor's columns from `first` on.
+  // Computes the factor's columns from `first` on. Rows that are not yet done hold minus what is
+  // left of the Hessian. A fresh factor goes by blocks of rows, which makes most of it one product.
   LCG_SHARED void extend_factor(int64_t first) {
+    constexpr int64_t kBlock = 32;  // what padded() rounds to, so each product stays inside `factor`
     const double* pivot_row = hessian + greater<int64_t>(pivot, 0) * hessian_stride;
     const double corner = pivot < 0 ? 0 : pivot_row[pivot];
     for (int64_t i = 0; i < size; ++i) {
@@ -67,17 +69,27 @@ struct BoundedQp : QpScratch {
       double* row = factor + i * stride;
       team.each(size - begin, [&](int64_t p) {
         const int64_t j = order[begin + p];
-        row[begin + p] = own_row[j] - in_sum * pivot_row[j] - member[j] * cross;
+        row[begin + p] = in_sum * pivot_row[j] - own_row[j] + member[j] * cross;
       });
+    }
+    for (int64_t i = 0, top = 0; i < size; ++i) {
+      const int64_t own = order[i], begin = greater(i, first);
+      double* row = factor + i * stride;
+      const double* block = factor + top * stride;
+      if (first == 0 && i == top + kBlock && size - i > kBlock) {
+        team.template add_gram<double>(
+            kBlock, size - i, [&](int64_t r, int64_t j) { return block[r * stride + i + j]; }, row + i, stride);
+        top = i;
+      }
       team.add_rows(
-          i, size - begin, [&](int64_t r) { return factor + r * stride + begin; },
-          [&](int64_t r) { return -factor[r * stride + i]; }, row + begin);
+          i - top, size - begin, [&](int64_t r) { return block + r * stride + begin; },
+          [&](int64_t r) { return block[r * stride + i]; }, row + begin);
       double diagonal = row[i];
       if (i >= first) {
-        const double rounding = 64 * kEpsilon * (own_row[own] + in_sum * corner) + 1e-200;
-        diagonal = sqrt(greater(rounding, diagonal));
+        const double rounding = 64 * kEpsilon * (hessian[own * hessian_stride + own] + member[own] * corner);
+        diagonal = sqrt(greater(rounding + 1e-200, -diagonal));
       }
-      const double inverse = 1 / diagonal;
+      const double inverse = -1 / diagonal;
       team.each(size - begin, [&](int64_t p) {
         row[begin + p] = begin + p == i ? diagonal : row[begin + p] * inverse;
       });
