@@ -14,15 +14,16 @@ from torch import Tensor
 from .base import Domain
 from .eigen import block_lanczos, random_block
 from .flat import FlatDomain
-from .jacobians import Factor, factors
+from .jacobians import Factor, factors, has_projection
 from .spectral import SpectralDomain, Spectrum, symmetric_part
 
 _WHOLE_UP_TO = 64  # rows or columns; a decomposition of so few costs less than keeping bases
 _WIDEST = 0.25  # of the shorter side; a section is three blocks, and wider ones save nothing
 _SPARE = 4  # vectors followed beyond the rank, from which it can grow
 _NEGLIGIBLE = 1e-13  # a value of a point's spectrum, as a share of the largest
-_ROWS_A_ROUND = 100  # a proof costs about a quarter of a round for each this many rows
-_FEWEST_ROUNDS = 4
+_ROWS_A_ROUND = 100  # a round between proofs for each this many rows keeps them a tenth of the work
+_FEWEST_ROUNDS = 4  # between proofs
+_SLACK = 0.05  # of the gap, which a proof may lose
 
 
 class Section:
@@ -37,12 +38,17 @@ class Section:
             for own, shape in factors(domain.original, domain.shape)
         ]
         self._sizes = [part.whole.size for part in self._parts]
-        sides = [min(part.whole.shape) for part in self._parts if isinstance(part, _Cut)]
-        self.rounds_between_proofs = max(_FEWEST_ROUNDS, max(sides) // _ROWS_A_ROUND)
+        cuts = [part for part in self._parts if isinstance(part, _Cut)]
+        self.extent = max(cut.domain._extent() for cut in cuts)  # the length of a longest point
+        side = max(min(cut.whole.shape) for cut in cuts)
+        self._patience = max(_FEWEST_ROUNDS, side // _ROWS_A_ROUND)
+        self._unproven = 0  # rounds
 
     @staticmethod
     def suits(domain: FlatDomain) -> bool:
-        return any(_is_large(*factor) for factor in factors(domain.original, domain.shape))
+        parts = factors(domain.original, domain.shape)
+        large = any(_is_large(*part) for part in parts)
+        return large and all(has_projection(*part, domain.device) for part in parts)
 
     @property
     def factors(self) -> list[Factor]:
@@ -72,21 +78,31 @@ class Section:
         pieces = small.split(self._small_sizes())
         return _join([part.expand(own) for part, own in zip(self._parts, pieces, strict=True)])
 
-    def estimate(self, direction: Tensor, compressed: Tensor) -> tuple[float, float]:
-        """Cheap figures below and above the least of `direction @ x` over the whole set.
+    def vertex(self, compressed: Tensor) -> Tensor:
+        """The linear minimisation oracle of the section, in its own coordinates."""
+        pieces = zip(self.factors, compressed.split(self._small_sizes()), strict=True)
+        return _join([own.lmo(piece.view(shape)).reshape(-1) for (own, shape), piece in pieces])
 
-        The first is proven but far off. The second is the least in the section, and is close.
+    def least(
+        self, direction: Tensor, compressed: Tensor, value: float, wanted: float
+    ) -> tuple[float, float]:
+        """A proven lower bound on `direction @ x` over the whole set, and an estimate of its least.
+
+        The estimate is the least in the section. A bound as close takes cubic work, so it is made
+        only now and then, and when the gap up to the point's `value` seems no more than `wanted`.
         """
         pieces = direction.split(self._sizes), compressed.split(self._small_sizes())
-        found = [part.estimate(*own) for part, *own in zip(self._parts, *pieces, strict=True)]
-        below, above = torch.stack(found).sum(0).tolist()
-        return below, above
-
-    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
-        """As `FlatDomain.support`, but quicker, for a bound that may be `slack` too low."""
-        pieces = zip(self._parts, direction.split(self._sizes), strict=True)
-        found = [part.support(piece, slack / len(self._parts)) for part, piece in pieces]
-        return _join([vertex for vertex, _ in found]), torch.stack([b for _, b in found]).sum()
+        owns = list(zip(self._parts, *pieces, strict=True))
+        found = torch.stack([part.estimate(*own) for part, *own in owns])
+        (bound, estimate), self._unproven = found.sum(0).tolist(), self._unproven + 1
+        if value - estimate <= wanted or self._unproven > self._patience:
+            slack = _SLACK * max(value - estimate, wanted) / len(owns)
+            for at, (part, *own) in enumerate(owns):
+                if isinstance(part, _Cut) and part.bases is not None:
+                    found[at, 0] = part.prove(*own, slack)
+            bound = estimate = found[:, 0].sum().item()
+            self._unproven = 0
+        return bound, estimate
 
 
 class _Whole:
@@ -108,10 +124,8 @@ class _Whole:
         return small
 
     def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
+        """A cheap lower bound on `direction @ x`, and its least in the section."""
         return self.whole.support(direction)[1].expand(2)
-
-    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
-        return self.whole.support(direction)
 
 
 class _Cut(_Whole):
@@ -123,7 +137,7 @@ class _Cut(_Whole):
     def __init__(self, domain: SpectralDomain, shape: tuple[int, ...], within: FlatDomain) -> None:
         super().__init__(domain, shape, within)
         self.domain, self.symmetric = domain, domain._square
-        self._bases: tuple[Tensor, Tensor] | None = None
+        self.bases: tuple[Tensor, Tensor] | None = None
         self._last_bases: tuple[Tensor, Tensor] | None = None
         self._block = torch.empty(shape[0], 0, dtype=torch.float64, device=within.device)
         self._rank = _SPARE  # that the block expects of the next projection
@@ -131,13 +145,13 @@ class _Cut(_Whole):
         self._draws = 0
 
     def follow(self, point: Tensor, target: Tensor) -> None:
-        width, self._last_bases = self._block.shape[1], self._bases
+        width, self._last_bases = self._block.shape[1], self.bases
         lead = self._lead(target.view(self.whole.shape))
         if len(lead.values) > _WIDEST * min(self.whole.shape):
-            self._bases, self._held, self.shape = None, [], self.whole.shape
+            self.bases, self._held, self.shape = None, [], self.whole.shape
             return
         if width:
-            own = self._spectrum(point).first(width)
+            own = self._spectrum(self.compress(point)).first(width)
             rank = int((own.values > _NEGLIGIBLE * own.values[0]).sum())
             self._held = [own.first(rank), *self._held[:1]]
         spectra = [*self._held, lead]
@@ -145,7 +159,7 @@ class _Cut(_Whole):
         right = left
         if not self.symmetric:
             right = torch.linalg.qr(torch.cat([own.right for own in spectra], 1)).Q
-        self._bases, self.shape = (left, right), (left.shape[1], right.shape[1])
+        self.bases, self.shape = (left, right), (left.shape[1], right.shape[1])
 
     def _lead(self, target: Tensor) -> Spectrum:
         """The top of the target's spectrum, by a step of block Lanczos from the last one's."""
@@ -161,17 +175,16 @@ class _Cut(_Whole):
         self._block, self._rank = lead.left, rank if rank < width else 3 * rank // 2
         return lead
 
-    def _spectrum(self, vector: Tensor) -> Spectrum:
-        """Of the part of a matrix that lies in the section."""
-        core = self.domain._decompose(self.compress(vector).view(self.shape))
-        if self._bases is None:
+    def _spectrum(self, small: Tensor) -> Spectrum:
+        core = self.domain._decompose(small.view(self.shape))
+        if self.bases is None:
             return core
-        return Spectrum(self._bases[0] @ core.left, core.values, self._bases[1] @ core.right)
+        return Spectrum(self.bases[0] @ core.left, core.values, self.bases[1] @ core.right)
 
     def compress(self, vectors: Tensor) -> Tensor:
-        if self._bases is None:
+        if self.bases is None:
             return vectors
-        left, right = self._bases
+        left, right = self.bases
         return (left.T @ (vectors.unflatten(-1, self.whole.shape) @ right)).flatten(-2)
 
     def transport(self, vectors: Tensor) -> Tensor:
@@ -179,31 +192,28 @@ class _Cut(_Whole):
             return self.compress(vectors)
         left, right = self._last_bases
         cores = vectors.unflatten(1, (left.shape[1], right.shape[1]))
-        if self._bases is not None:
-            left, right = self._bases[0].T @ left, self._bases[1].T @ right
+        if self.bases is not None:
+            left, right = self.bases[0].T @ left, self.bases[1].T @ right
         return (left @ cores @ right.T).flatten(1)
 
     def expand(self, small: Tensor) -> Tensor:
-        if self._bases is None:
+        if self.bases is None:
             return small
-        left, right = self._bases
+        left, right = self.bases
         matrix = left @ small.view(self.shape) @ right.T
         return (symmetric_part(matrix) if self.symmetric else matrix).view(-1)
 
     def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
-        if self._bases is None:
+        if self.bases is None:
             return super().estimate(direction, compressed)
         least = torch.stack(
             [1.001 * direction.norm(), self.domain._top(-compressed.view(self.shape))]
         )
         return -self.domain._extent() * least
 
-    def support(self, direction: Tensor, slack: float) -> tuple[Tensor, Tensor]:
-        if self._bases is None:
-            return super().support(direction, slack)
-        matrix = direction.view(self.whole.shape)
-        vertex, bound = self.domain._proven(matrix, self._spectrum(-direction), slack)
-        return vertex.reshape(-1), bound
+    def prove(self, direction: Tensor, compressed: Tensor, slack: float) -> Tensor:
+        guess = self._spectrum(-compressed).first(1)
+        return self.domain._proven(direction.view(self.whole.shape), guess, slack)[1]
 
 
 def _is_large(domain: Domain, shape: tuple[int, ...]) -> TypeGuard[SpectralDomain]:

@@ -8,6 +8,7 @@ from ...domains.flat import FlatDomain
 from ...ops.master_types import ActiveSet
 from ...problem.blocks import Blocks
 from ...utils.arrays import Array
+from .candidates import candidates_in
 
 _ENTRIES = 2**26  # of the atoms and their images together: half a gigabyte
 _IDLE_ROUNDS = 5  # an atom of no weight is kept this long, since the duals often come back to it
@@ -22,7 +23,7 @@ class PointAtoms:
     """
 
     def __init__(self, blocks: Blocks, domain: FlatDomain, start: Tensor) -> None:
-        self.blocks, self.domain = blocks, domain
+        self.blocks, self._candidates = blocks, candidates_in(domain)
         slots = min(400, max(16, _ENTRIES // (domain.size + int(blocks.ranks.total(blocks.rows)))))
         self.points = start.new_empty(slots, domain.size)
         self.weights = start.new_zeros(1, slots)
@@ -43,8 +44,8 @@ class PointAtoms:
         return self.blocks.apply(point)
 
     def price(self, gradient: Tensor, running: Tensor) -> Tensor:
-        self.direction = self.blocks.pull_back(gradient)
-        self._vertex, least = self.domain.support(self.direction[0])
+        direction = self.blocks.pull_back(gradient)[0]
+        least = self._candidates.price(self.point()[0], direction, self._stride)
         return torch.cat([least.reshape(1, 1), self.weights], 1)
 
     def take_up(self, figures: Array) -> None:
@@ -55,20 +56,11 @@ class PointAtoms:
             taken = weights[self._stepped]
             change = _STRIDES[taken.argmax()] ** 0.5 if taken.any() else 0.5
             self._stride = min(max(self._stride * change, 1e-12), 1e3)
-        fresh = self.blocks.ranks.first(torch.stack([*self._steps(), self._vertex]))
+        found = self._candidates.points([self._stride * stride for stride in _STRIDES])
+        fresh = self.blocks.ranks.first(torch.stack(found))
         if np.isinf(self._idle).sum() < len(fresh):
             self._merge_lightest(weights)
         self._stepped = self._seat(fresh)[:-1]
-
-    def _steps(self) -> list[Tensor]:
-        point, direction = self.point()[0], self.direction[0]
-        move = direction * ((self._vertex - point).norm() / direction.norm()).nan_to_num(0, 0)
-        steps = []
-        for stride in _STRIDES:
-            if (step := self.domain.project(point - self._stride * stride * move)) is None:
-                break
-            steps.append(step)
-        return steps
 
     def _merge_lightest(self, weights: Array) -> None:
         order = weights.argsort(kind="stable")[: len(weights) // 4 + 1]

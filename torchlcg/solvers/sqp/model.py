@@ -70,7 +70,7 @@ class LocalModel:
         direction = np.dot(duals, program.slopes)
         slack = duals @ np.abs(true - (program.rows == 0) * true[0])
         if isinstance(self.solver, OnSection):
-            fall, proven = self.solver.falls(direction, program)
+            proven, fall = self.solver.falls(direction, program)
         else:
             fall = proven = direction @ here.x - self.space.support(direction)[1]
         lower = duals @ (true - noise) - proven
@@ -139,7 +139,7 @@ def _choose(space: Space) -> tuple[Curvature, Solver]:
         return dense, OnPoints(space, dense)
     if projects and size <= _DENSE_IF_ROUND and not matrices:
         return dense, InsideFirst(space, dense)
-    if projects and Section.suits(domain):
+    if Section.suits(domain):
         carried = CarriedCurvature()
         return carried, OnSection(space, carried)
     limited = LimitedCurvature(size, 20 if size <= 5000 else 10)

@@ -17,7 +17,6 @@ from .space import Space
 _HELD = 1e-13  # of the point's squared length; less than this outside the section is rounding
 _SHARES = 0.4 ** np.arange(12)
 _NEAR = 30  # accuracies, which make about the tolerance; a gap within it is worth proving
-_SLACK = 0.05  # of the gap, which a proof may lose
 
 
 class OnSection:
@@ -30,7 +29,6 @@ class OnSection:
     def __init__(self, space: Space, curvature: CarriedCurvature) -> None:
         self.section, self.curvature = Section(space.domain), curvature
         self.device = space.domain.device
-        self._unproven = 0  # rounds
 
     def solve(self, program: Program) -> tuple[Array, Array]:
         section, x = self.section, program.x
@@ -66,19 +64,13 @@ class OnSection:
         return step, trial.duals
 
     def falls(self, direction: Array, program: Program) -> tuple[float, float]:
-        """How far `direction @ x` can fall in the set: an estimate, and a proven upper bound.
+        """A proven limit on how far `direction @ x` can fall in the set, and an estimate.
 
-        A close bound takes cubic work. It is made when it may end the solve, and now and then.
+        `direction` is the last solution's, of the Lagrangian.
         """
-        own, value = self._tensor(direction), float(direction @ program.x)
-        below, above = self.section.estimate(own, self._tensor(self._direction))
-        self._unproven += 1
-        near = value - above <= _NEAR * program.accuracy
-        if below < above and (near or self._unproven > self.section.rounds_between_proofs):
-            slack = _SLACK * max(value - above, _NEAR * program.accuracy)
-            below = above = self.section.support(own, slack)[1].item()
-            self._unproven = 0
-        return value - above, value - below
+        value, own = float(direction @ program.x), map(self._tensor, (direction, self._direction))
+        bound, estimate = self.section.least(*own, value, _NEAR * program.accuracy)
+        return value - bound, value - estimate
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.device)

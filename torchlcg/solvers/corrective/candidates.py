@@ -1,0 +1,71 @@
+"""The points that a round offers as atoms: projected gradient steps, and the oracle's vertex."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ...domains.flat import FlatDomain
+from ...domains.jacobians import linearised
+from ...domains.sections import Section
+
+_PROOF_GAIN = 0.1  # in a section, a new bound is proven once it would cut the gap to this share
+
+
+class Candidates(Protocol):
+    """A stride is a share of the way to the vertex."""
+
+    def price(self, point: Tensor, direction: Tensor, stride: float) -> Tensor:
+        """A scalar that is at most the least of `direction @ x` over the domain."""
+
+    def points(self, strides: Sequence[float]) -> list[Tensor]:
+        """From the point last priced: a step for each stride, if the set projects, and a vertex."""
+
+
+def candidates_in(domain: FlatDomain) -> Candidates:
+    return _InSection(Section(domain)) if Section.suits(domain) else _InDomain(domain)
+
+
+class _InDomain:
+    def __init__(self, domain: FlatDomain) -> None:
+        self.domain = domain
+
+    def price(self, point: Tensor, direction: Tensor, stride: float) -> Tensor:
+        self._point, self._direction = point, direction
+        self._vertex, least = self.domain.support(direction)
+        return least
+
+    def points(self, strides: Sequence[float]) -> list[Tensor]:
+        point, direction = self._point, self._direction
+        move = direction * ((self._vertex - point).norm() / direction.norm()).nan_to_num(0, 0)
+        steps = []
+        for stride in strides:
+            if (step := self.domain.project(point - stride * move)) is None:
+                break
+            steps.append(step)
+        return [*steps, self._vertex]
+
+
+class _InSection:
+    """For a large spectral set. The section follows the step of the best stride so far."""
+
+    def __init__(self, section: Section) -> None:
+        self.section = section
+        self._proven = section.extent  # the last proof's gap, for a direction of length 1
+
+    def price(self, point: Tensor, direction: Tensor, stride: float) -> Tensor:
+        section, length = self.section, direction.norm().item() or 1.0
+        self._rate = section.extent / length
+        section.follow(point, torch.add(point, direction, alpha=-stride * self._rate))
+        self._core, self._slope = section.compress(point), section.compress(direction)
+        value, wanted = (direction @ point).item(), _PROOF_GAIN * self._proven * length
+        bound, estimate = section.least(direction, self._slope, value, wanted)
+        if bound == estimate:
+            self._proven = (value - bound) / length
+        return direction.new_tensor(bound)
+
+    def points(self, strides: Sequence[float]) -> list[Tensor]:
+        section, move = self.section, self._rate * self._slope
+        steps = [linearised(section.factors, self._core - stride * move)[0] for stride in strides]
+        return [section.expand(small) for small in (*steps, section.vertex(self._slope))]
