@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import as_tensor, require_finite
+from ..utils.devices import HOST, common_device, moved, working_device
 from ..utils.ranks import ALONE, Ranks
 from .checks import as_scalar, check_matrix, reads_values
 from .constraint import Constraint
@@ -56,6 +57,10 @@ class Function:
         terms = tuple((changed(factor), term.with_data(change)) for factor, term in self.terms)
         return Function(changed(self.linear), terms, changed(self.constant), self.outputs)
 
+    def on(self, device: torch.device) -> "Function":
+        """Itself, or the same function of data on `device`."""
+        return self if device == self.device else self.with_data(lambda own: moved(own, device))
+
     def sized(self, size: int, dtype: torch.dtype, device: torch.device) -> "Function":
         """Itself, or if it has no size yet, the same function of such a variable."""
         if self.size or not size:
@@ -94,6 +99,10 @@ class Function:
 
     def __call__(self, x: Any) -> Tensor:
         x = as_tensor(x, "x").reshape(-1)
+        if (working := working_device(x.device)) != x.device:
+            return moved(self.on(working)(x.to(working)), x.device)
+        if self.device != x.device:
+            return self.on(x.device)(x)
         if not self.size and len(x):
             return self.sized(len(x), x.dtype, x.device)(x)
         if len(x) != self.size or not len(x):
@@ -115,14 +124,17 @@ class Function:
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Function):
-            first = self.sized(other.size, other.dtype, other.device)
-            return first._plus(other.sized(self.size, self.dtype, self.device))
+            device = common_device([self.device, other.device])
+            if {self.device, other.device} - {device, HOST}:
+                raise ValueError(f"cannot add functions on {self.device} and {other.device}")
+            first = self.on(device).sized(other.size, other.dtype, device)
+            return first._plus(other.on(device).sized(self.size, self.dtype, device))
         if callable(other):
             return lambda x: self(x) + other(x)
         if self.outputs is None:
             constant = as_scalar(other, "a constant added to a function")
         else:
-            constant = as_tensor(other, "a constant added to a function").to(self.device)
+            constant = moved(as_tensor(other, "a constant added to a function"), self.device)
             if constant.shape not in ((), (self.outputs,)):
                 shape = tuple(constant.shape)
                 raise ValueError(f"cannot add shape {shape} to a function of {self.outputs} values")
@@ -138,8 +150,6 @@ class Function:
         if self.outputs != other.outputs:
             counts = [function.outputs or "one" for function in (self, other)]
             raise ValueError(f"cannot add functions that give {counts[0]} and {counts[1]} values")
-        if self.device != other.device:
-            raise ValueError(f"cannot add functions on {self.device} and {other.device}")
         linear = self.linear if other.linear is None else other.linear
         if self.linear is not None and other.linear is not None:
             dense_first = sorted([self.linear, other.linear], key=lambda own: own.is_sparse)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import ArrayLike, as_number, as_tensor, require_finite
+from ..utils.devices import moved
 
 PerRow = ArrayLike | None  # a number, or one for each row
 _deferred = ContextVar("deferred", default=False)
@@ -51,7 +52,7 @@ def sparse_matrix(places: Tensor, values: Tensor, shape: tuple[int, ...]) -> Ten
 
 def per_row(value: Any, name: str, matrix: Tensor) -> Tensor:
     """A number for each row of `matrix`, on its device; one number serves for all."""
-    vector, rows = as_tensor(value, name).to(matrix.device), matrix.shape[0]
+    vector, rows = moved(as_tensor(value, name), matrix.device), matrix.shape[0]
     if vector.ndim == 0:
         return vector.expand(rows)
     if vector.shape not in ((rows,), (rows, 1)):

@@ -10,6 +10,7 @@ from ..ops.newton import capped_simplex
 from ..ops.reference.terms import ProxRows
 from ..ops.thresholds import WHOLE, capped_simplex_shift, tail_row, tail_threshold
 from ..utils.arrays import ArrayLike, MatrixLike, as_tensor
+from ..utils.devices import working_device
 from ..utils.matrices import column, marked, rows_of, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
@@ -69,14 +70,15 @@ def cvar(losses: ArrayLike, tail: float | Tensor, weights: ArrayLike | None = No
     losses, tail = as_tensor(losses, "losses"), as_scalar(tail, "tail")
     if losses.numel() == 0 or losses.squeeze().ndim > 1:
         raise ValueError(f"losses must be a vector with entries, not shape {tuple(losses.shape)}")
-    losses = losses.reshape(-1)
+    home, working = losses.device, working_device(losses.device)
+    losses, tail = losses.reshape(-1).to(working), tail.to(working) if isinstance(tail, Tensor) else tail
     weights = per_row_or_none(weights, "weights", losses)
     if reads_values():
         check_tail(tail)
         check_weights(weights)
         if weights is not None and not weights.any():
             raise ValueError("weights are all zero")
-    return tail_mean(losses, probabilities(len(losses), weights) / tail)[0]
+    return tail_mean(losses, probabilities(len(losses), weights) / tail)[0].to(home)
 
 
 def check_tail(tail: Value) -> None:
