@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import as_positive, as_tensor, require_finite
+from ..utils.devices import working_device
 from .base import Domain
 
 
@@ -33,7 +34,7 @@ class BuiltIn(Domain):
     def _arrange(self, tensor: Tensor) -> Tensor:
         """Check the shape, and give the float64 form that the set computes on."""
         self._check(tuple(tensor.shape))
-        return tensor.double().reshape(-1)
+        return widened(tensor).reshape(-1)
 
     def lmo(self, direction: Tensor) -> Tensor:
         direction = as_tensor(direction, "direction").detach()
@@ -65,8 +66,13 @@ class Ball(BuiltIn):
         return f"{type(self).__name__}(radius={self.radius:g})"
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, on the host if its device has none."""
+    return tensor.to(working_device(tensor.device)).double()
+
+
 def _like(result: Tensor, given: Tensor) -> Tensor:
-    return result.reshape(given.shape).to(given.dtype)
+    return result.reshape(given.shape).to(given.dtype).to(given.device)
 
 
 def same_entries(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
@@ -79,7 +85,7 @@ def same_entries(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 
 def own_copy(value: Any, name: str) -> Tensor:
     """A float64 copy without NaN, which later changes to `value` do not reach."""
-    tensor = as_tensor(value, name).detach().to(torch.float64, copy=True).contiguous()
+    tensor = widened(as_tensor(value, name).detach()).clone(memory_format=torch.contiguous_format)
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty")
     if tensor.isnan().any():

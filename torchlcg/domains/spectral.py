@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..utils.arrays import require_finite
 from .budget import project_simplex
-from .builtin import Ball, BuiltIn, largest_entry
+from .builtin import Ball, BuiltIn, largest_entry, widened
 from .eigen import DENSE_UP_TO, eigenvalue_bound, gram_matrix, lanczos, random_block
 
 _EPS = torch.finfo(torch.float64).eps
@@ -34,7 +34,7 @@ class MatrixDomain(BuiltIn):
     def _arrange(self, tensor: Tensor) -> Tensor:
         self._check(tuple(tensor.shape))
         require_finite(tensor, f"the matrix given to {self!r}")
-        return tensor.double()
+        return widened(tensor)
 
     @abstractmethod
     def _linearised(self, point: Tensor) -> tuple[Tensor, JacobianGram]:

@@ -71,7 +71,10 @@ def cvar(losses: ArrayLike, tail: float | Tensor, weights: ArrayLike | None = No
     if losses.numel() == 0 or losses.squeeze().ndim > 1:
         raise ValueError(f"losses must be a vector with entries, not shape {tuple(losses.shape)}")
     home, working = losses.device, working_device(losses.device)
-    losses, tail = losses.reshape(-1).to(working), tail.to(working) if isinstance(tail, Tensor) else tail
+    losses, tail = (
+        losses.reshape(-1).to(working),
+        tail.to(working) if isinstance(tail, Tensor) else tail,
+    )
     weights = per_row_or_none(weights, "weights", losses)
     if reads_values():
         check_tail(tail)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..functions import Constraint, Function
 from ..functions.checks import check_limits, shapes_only
@@ -14,6 +15,7 @@ from ..functions.quadratic import QuadraticTerm
 from ..functions.term import Change
 from ..problem.arguments import check_builtin, read_constraints
 from ..problem.constraint_rows import label
+from ..utils.devices import moved, working_device
 
 Build = Callable[..., Any]
 
@@ -50,6 +52,26 @@ class Batch:
                 constraints[key] = Constraint(change(old.fn), *ends)
         return Batch(objective, constraints, self.count)
 
+    def placed(self, home: torch.device) -> "Batch":
+        """The same problems where their float64 arithmetic runs, for a caller on `home`."""
+        device = working_device(home)
+
+        def place(function: Any) -> Any:
+            if isinstance(function, Function):
+                return function.on(device)
+            if device == home:
+                return function
+            return lambda x: tree_map_only(Tensor, Tensor.cpu, function(moved(x, home)))
+
+        constraints = {}
+        with shapes_only():
+            for key, old in self.constraints.items():
+                ends = (
+                    _if_tensor(lambda end: end.to(device), own) for own in (old.lower, old.upper)
+                )
+                constraints[key] = Constraint(place(old.fn), *ends)
+        return Batch(place(self.objective), constraints, self.count)
+
     def widened(self) -> "Batch":
         """In float64. A quadratic keeps its dtype, which says how indefinite rounding makes it."""
         terms = (t for f in self.functions if isinstance(f, Function) for _, t in f.terms)
@@ -74,8 +96,6 @@ class Batch:
                 raise ValueError(
                     f"{name} takes {function.size} variables, but {other} {first.size}"
                 )
-            if function.device != first.device:
-                raise ValueError(f"{name} is on {function.device}, {other} on {first.device}")
             function.check()
             if not function.convex:
                 raise ValueError(f"a Layer needs a convex problem, but {name} is not convex")

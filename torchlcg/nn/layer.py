@@ -17,6 +17,7 @@ from ..domains.product import require_domain
 from ..functions import Function
 from ..status import ConvergenceWarning, InfeasibleError, Status
 from ..utils.arrays import ArrayLike, as_count, as_tensor, require_finite
+from ..utils.devices import common_device, moved, working_device
 from .answers import Answers, solve_built_in, solve_callables
 from .batch import Batch, Build, build_one, build_together
 from .implicit import differentiable
@@ -77,7 +78,8 @@ class SolvingModule(torch.nn.Module):
         return [build_one(build, item) for item in zip(*columns, strict=True)]
 
     def _solve_batch(self, batch: Batch, like: list[Tensor], warm: Any) -> tuple[Tensor, Answers]:
-        flat_domain, dtype = self._flat_domain(batch, like)
+        flat_domain, dtype, home = self._flat_domain(batch, like)
+        batch = batch.placed(home)
         if batch.built_in:
             batch = batch.widened()
             batch.check()
@@ -87,10 +89,12 @@ class SolvingModule(torch.nn.Module):
             answers = solve_callables(batch, flat_domain, self._x0, self.max_iter, warm)
             batch = batch.widened()
         point = differentiable(batch, flat_domain, answers, dtype)
-        return point.reshape(-1, *flat_domain.shape).to(dtype), answers
+        return moved(point.reshape(-1, *flat_domain.shape).to(dtype), home), answers
 
-    def _flat_domain(self, batch: Batch, like: list[Tensor]) -> tuple[FlatDomain, torch.dtype]:
-        """Where to solve, and the result's dtype. Only a user's own code is run in float32."""
+    def _flat_domain(
+        self, batch: Batch, like: list[Tensor]
+    ) -> tuple[FlatDomain, torch.dtype, torch.device]:
+        """Where to solve, and the result's dtype and device. Only a user's code runs in float32."""
         known = [function for function in batch.functions if isinstance(function, Function)]
         shape = fixed_shape(self.domain) if self._x0 is None else tuple(self._x0.shape)
         if shape is None and not known:
@@ -106,7 +110,8 @@ class SolvingModule(torch.nn.Module):
         given = like or data or [torch.empty(0, device="cpu") if self._x0 is None else self._x0]
         dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in given))
         working = torch.float64 if batch.built_in and _built_in(self.domain) else dtype
-        return FlatDomain(self.domain, shape, working, (data or given)[0].device), dtype
+        home = common_device(tensor.device for tensor in data + given)
+        return FlatDomain(self.domain, shape, working, working_device(home)), dtype, home
 
     def _report(self, solved: list[Answers]) -> None:
         total = len(self.status)

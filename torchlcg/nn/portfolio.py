@@ -13,6 +13,7 @@ from ..functions.cvar import CVaRTerm, check_tail
 from ..functions.quadratic import QuadraticTerm
 from ..functions.table import Value
 from ..utils.arrays import ArrayLike, as_tensor, require_finite
+from ..utils.devices import common_device, working_device
 from .layer import SolvingModule
 
 
@@ -94,7 +95,7 @@ class CVaRPortfolio(SolvingModule):
             The (N,) or (B, N) weights.
 
         Raises:
-            ValueError: If shapes or devices differ, or a value is not finite.
+            ValueError: If shapes differ, or a value is not finite.
         """
         mu = as_tensor(mu, "mu")
         if mu.ndim not in (1, 2):
@@ -105,23 +106,25 @@ class CVaRPortfolio(SolvingModule):
         scenarios = _read_returns(self.returns if returns is None else returns)
         if scenarios.shape[-1] != mu.shape[-1]:
             raise ValueError(f"mu has {mu.shape[-1]} assets, but returns {scenarios.shape[-1]}")
-        if scenarios.device != mu.device:
-            raise ValueError(f"mu is on {mu.device}, but returns on {scenarios.device}")
-        tail, ridge, limit = self._settings()
-        limits = as_tensor(limit if max_cvar is None else max_cvar, "max_cvar").to(mu.device)
+        like = [mu] if returns is None else [mu, scenarios]
+        device = working_device(common_device([mu.device, scenarios.device]))
+        tail, ridge, limit = (
+            own.to(device) if isinstance(own, Tensor) else own for own in self._settings()
+        )
+        limits = as_tensor(limit if max_cvar is None else max_cvar, "max_cvar").to(device)
         if limits.ndim > 1:
             raise ValueError(f"max_cvar must be a number or (B,), not shape {tuple(limits.shape)}")
         require_finite(limits, "max_cvar")
 
         def build(mu: Tensor, scenarios: Tensor, limit: Tensor) -> tuple[Function, Any]:
-            identity = torch.eye(len(mu), dtype=torch.float64, device=mu.device)
+            identity = torch.eye(len(mu), dtype=torch.float64, device=device)
             risk = of_term(CVaRTerm(scenarios, tail, None, None, sign=-1))
             objective = Function(-mu, ((ridge, QuadraticTerm(identity)),))
             return objective, {"max_cvar": Constraint(risk, upper=limit)}
 
-        inputs = mu, scenarios, limits
+        inputs = mu.to(device), scenarios.to(device), limits
         dims = [0 if x.ndim > own else None for x, own in zip(inputs, (1, 2, 0), strict=True)]
-        return self._solve(build, inputs, dims, [mu] if returns is None else [mu, scenarios])
+        return self._solve(build, inputs, dims, like)
 
     def extra_repr(self) -> str:
         tail, ridge, max_cvar = (

@@ -120,7 +120,8 @@ def backtest(
             where = f"{dates[start]:%Y-%m-%d}" if dates else f"row {start}"
             raise type(error)(f"{error} (in the window before {where})") from None
         portfolios.append(found)
-        gains.append(whole.returns[start : start + test] @ found.weights - found.cost)
+        held = found.weights.to(whole.device)
+        gains.append(whole.returns[start : start + test] @ held - found.cost)
         if found.status == Status.STOPPED:
             break
         costs = whole.assets.partition(options.get("costs"), "costs")[0]  # the rest were sold
@@ -146,7 +147,8 @@ def _assemble(
     rows = slice(starts[0], starts[0] + len(gains))
     weights: Any = torch.stack([found.weights for found in portfolios])
     index = None if whole.benchmark is None else whole.benchmark[rows].to(gains.dtype)
-    runs: list[Any] = [gains, whole.returns[rows].mean(1), index]
+    series = gains, whole.returns[rows].mean(1), index
+    runs: list[Any] = [run if run is None else run.to(whole.home) for run in series]
     if (frame := whole.frame) is not None:
         import pandas
 

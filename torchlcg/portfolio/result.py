@@ -87,7 +87,7 @@ def make_portfolio(request: Request, result: Result, seconds: float) -> Portfoli
     values = model.rounded(on_host(result.x))
     figures, broken = request.figures(values), _broken_limits(request, result)
     order = np.argsort(-abs(values), kind="stable")[: np.count_nonzero(values)]
-    weights: Any = model.tensor(values.copy()).to(scenarios.returns.dtype)
+    weights: Any = torch.tensor(values, dtype=scenarios.returns.dtype, device=scenarios.home)
     trades = model.trading.trades(on_host(weights), torch.finfo(weights.dtype).eps)
     if scenarios.frame is not None:
         import pandas

@@ -13,6 +13,7 @@ from ..functions.checks import check_weights, per_row
 from ..functions.cvar import tail_mean
 from ..ops import dense
 from ..utils.arrays import ArrayLike, as_tensor, require_finite
+from ..utils.devices import working_device
 from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
 from .reading import Market
@@ -30,6 +31,7 @@ class Scenarios:
     chances: Tensor | None  # (rows,), float64, summing to 1 over the ranks; None if all are equal
     means: Tensor  # (assets,), float64
     dates: list[datetime] | None  # a `Market`'s
+    home: torch.device  # the caller's, which is `device` too unless it has no float64
 
     def __init__(
         self, returns: Any, benchmark: Any = None, weights: Any = None, ranks: Ranks = ALONE
@@ -47,7 +49,8 @@ class Scenarios:
     def window(self, rows: slice, weights: ArrayLike | None = None) -> "Scenarios":
         """Some of one process's rows, with their own scenario weights and no frame."""
         own = Scenarios.__new__(Scenarios)
-        own.ranks, own.assets, own.device = self.ranks, self.assets, self.device
+        own.ranks, own.assets = self.ranks, self.assets
+        own.home, own.device = self.home, self.device
         own.returns, own.frame, own.dates = (
             self.returns[rows],
             None,
@@ -92,7 +95,9 @@ class Scenarios:
                 "returns must have a row for each period and a column for each asset, "
                 f"not shape {tuple(matrix.shape)}"
             )
-        self.returns, self.device = matrix.to_dense().contiguous(), matrix.device
+        self.home, self.device = matrix.device, working_device(matrix.device)
+        self.returns = matrix.to(self.device).to_dense().contiguous()
+        self.ranks.send_by(self.device)
         self.assets = Assets(matrix.shape[1], labels)
         self.benchmark = self._per_row(benchmark, "benchmark")
         self._read_chances(weights)

@@ -15,7 +15,7 @@ Group: TypeAlias = "dist.ProcessGroup | None"
 class Ranks:
     """Collectives over a `torch.distributed` group. With no group each returns its argument."""
 
-    device = torch.device("cpu")  # of this rank's data; a group of GPUs sends host tensors by it
+    _device = torch.device("cpu")
 
     def __init__(self, group: Any = None) -> None:
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -26,6 +26,11 @@ class Ranks:
         self.group: Any = group
         self.alone = group is None or group.size() == 1
         self.is_first = group is None or group.rank() == 0
+
+    def send_by(self, device: torch.device) -> None:
+        """Name the device of this rank's data, by which a group of GPUs then sends host tensors."""
+        if not self.alone:
+            self._device = device
 
     def sum(self, tensor: Tensor) -> Tensor:
         return tensor if self.alone else self._reduce(tensor, dist.ReduceOp.SUM)
@@ -91,11 +96,11 @@ class Ranks:
     def _carrier(self, tensor: Tensor) -> torch.device:
         """A device that the group serves: the tensor's own if it can be, or else the data's."""
         backend = dist.get_backend(self.group)
-        if backend == dist.Backend.UNDEFINED and self.device.type != "cpu":
-            served = [self.device.type]  # with none named, torch serves the accelerator alone
+        if backend == dist.Backend.UNDEFINED and self._device.type != "cpu":
+            served = [self._device.type]  # with none named, torch serves the accelerator alone
         else:
             served = list(dist.BackendConfig(backend).get_device_backend_map())
-        usable = (own for own in (tensor.device, self.device) if own.type in served)
+        usable = (own for own in (tensor.device, self._device) if own.type in served)
         return next(usable, torch.device(served[0]))
 
     def _staged(self, tensor: Tensor) -> Tensor:
