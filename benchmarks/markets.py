@@ -26,12 +26,17 @@ def generated(scenarios: int, assets: int, seed: int = 0) -> np.ndarray:
     return returns
 
 
-def real_training_losses() -> Iterator[tuple[str, np.ndarray]]:
-    """Index minus asset returns on the first 70% of the weeks. None without `TORCHLCG_DATA`."""
+def real_markets() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each name, with the assets' and the index's returns. None without `TORCHLCG_DATA`."""
     if not (folder := os.environ.get("TORCHLCG_DATA")):
         print("TORCHLCG_DATA is not set, so the real markets are left out.\n")
         return
     for name in REAL:
         market = read_returns(Path(folder) / "portfolio" / f"{name}.mat")
-        losses = (market.benchmark[:, None] - market.returns).numpy()
-        yield name, losses[: int(0.7 * len(losses))]
+        yield name, market.returns.numpy(), market.benchmark.numpy()
+
+
+def real_training_losses() -> Iterator[tuple[str, np.ndarray]]:
+    """Index minus asset returns on the first 70% of the weeks."""
+    for name, returns, index in real_markets():
+        yield name, (index[:, None] - returns)[: int(0.7 * len(returns))]

@@ -7,6 +7,7 @@ import pytest
 
 from tests.portfolio.judges import market, optimum, tail_mean
 from torchlcg.cli import main
+from torchlcg.portfolio import backtest
 from torchlcg.portfolio.export import read_weights, write_weights
 from torchlcg.portfolio.search.tabu import TabuSearch
 
@@ -72,6 +73,52 @@ def test_every_limit_reaches_the_solver(command, tmp_path):
     assert "Turnover 90.00%" in command(*flags.split(), *files)[1]
 
 
+def test_every_model_option_reaches_the_solver(command, tmp_path):
+    rng = np.random.default_rng(0)
+    figures = {"views": rng.uniform(0.001, 0.004, 8), "costs": rng.uniform(0, 5e-4, 8)}
+    figures["beta"] = rng.normal(size=8)
+    for name, values in figures.items():
+        write_weights(tmp_path / name, values, NAMES)
+    flags = "--objective ratio --risk-free 0.01% --no-relative --budget 0.9 --max-short inf --json"
+    files = "--expected-returns", tmp_path / "views", "--costs", tmp_path / "costs"
+    report = strict(command(*flags.split(), *files, "--exposures", f"{tmp_path}/beta=-1%:1%")[1])
+    asked = {"risk_free": 1e-4, "budget": 0.9, "max_short": np.inf, "costs": figures["costs"]}
+    asked |= {
+        "expected_returns": figures["views"],
+        "exposures": {0: (figures["beta"], -0.01, 0.01)},
+    }
+    assert report["ratio"] == pytest.approx(-optimum(RETURNS, objective="ratio", **asked), 1e-5)
+
+
+def test_the_report_gives_dates_annual_figures_and_trades(command, tmp_path):
+    write_weights(tmp_path / "now.csv", [0.6, 0.4], ["B", "=GONE"])
+    flags = "--train", 0.7, "--risk", "variance", "--current", tmp_path / "now.csv"
+    text = command(*flags, "--tail", 0.05, "--out", tmp_path)[1]
+    report = strict((tmp_path / "report.json").read_text())
+    wealth = np.cumprod(np.r_[1, 1 + RETURNS[70:] @ [report["weights"].get(k, 0) for k in NAMES]])
+    figures = report["performance"]["test"]
+    assert figures["annual_return"] == pytest.approx(wealth[-1] ** (52 / 30) - 1)
+    assert figures["max_drawdown"] == pytest.approx(max(1 - wealth / np.maximum.accumulate(wealth)))
+    shown = "Test: 2021-05-09 to 2021-11-28", "worst 5%", "sell 40.00%"
+    assert all(words in text for words in (*shown, f"{figures['annual_volatility']:.2%}"))
+    assert read_weights(tmp_path / "trades.csv") == report["trades"]
+    assert "'=GONE,-0.4" in (tmp_path / "trades.csv").read_text()
+
+
+def test_a_walk_forward_run(command, tmp_path):
+    flags = "--walk-forward 50:20 --costs 0.1% --half-life 30 --out"
+    status, text, _ = command(*flags.split(), tmp_path)
+    chances = 2 ** (np.arange(50) / 30)
+    run = backtest(RETURNS, INDEX, train=50, test=20, costs=0.001, scenario_weights=chances)
+    returns = pd.read_csv(tmp_path / "returns.csv", index_col=0)
+    np.testing.assert_allclose(returns.T, [run.returns, run.equal_weight, run.benchmark], atol=1e-7)
+    weights = pd.read_csv(tmp_path / "rebalances.csv", index_col=0)
+    np.testing.assert_allclose(weights, run.weights, atol=1e-5)
+    assert list(weights.index) == ["2020-12-20", "2021-05-09"] and weights.columns[0] == "'=A"
+    assert status == 0 and "last 10 periods fill no window" in text and "2 optimal" in text
+    assert (tmp_path / "wealth.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_text_and_files(command, tmp_path):
     status, out, _ = command("--train", 0.7, "--frontier", 3, "--out", tmp_path / "new" / "out")
     best = f"{optimum(RETURNS[:70], INDEX[:70]):.8f}"[:-2]
@@ -97,6 +144,9 @@ def test_text_and_files(command, tmp_path):
         ("--limit b=0:0.1", 2, "did you mean 'B'"),
         ("--max-turnover 0.1", 2, "needs current (--current)"),
         ("--current nowhere.csv", 2, "nowhere.csv"),
+        ("--walk-forward 50", 2, "as 104:13"),
+        ("--walk-forward 50:10 --train 0.5", 2, "not allowed with"),
+        ("--exposures beta.csv", 2, "--exposures must be like"),
         ("--half-life 0", 2, "--half-life"),
     ],
 )

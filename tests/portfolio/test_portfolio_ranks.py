@@ -13,10 +13,13 @@ import torch.distributed as dist
 from torchlcg.portfolio import optimize, step_risk
 from torchlcg.portfolio.generated import generated_market
 
+pytestmark = pytest.mark.slow
 MARKET, EDGES = generated_market(assets=6, weeks=90), [0, 0, 25, 90]  # the first has no rows
 REQUESTS = {
     "convex": {"current": [1 / 6] * 6, "max_turnover": 0.3, "max_tracking_error": 0.02},
     "capped": {"max_cvar": 0.03},
+    "variance": {"risk": "variance", "max_short": 0.2, "costs": 0.001, "min_return": 0.0},
+    "ratio": {"objective": "ratio", "risk": "variance", "relative": False, "risk_free": -0.01},
     "few": {"max_assets": 1},
     "step": {"risk": "step", "callback": lambda now: now.iteration >= 25},
 }
@@ -65,7 +68,7 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt") for rank in range(3)]
 
 
-@pytest.mark.parametrize("name", ["convex", "capped", "few"])
+@pytest.mark.parametrize("name", ["convex", "capped", "variance", "ratio", "few"])
 def test_every_rank_gets_the_answer_of_one_process(ranks, name):
     alone = optimize(**rows(), **REQUESTS[name])
     status, objective, risk, bound, _ = ranks[0][name]

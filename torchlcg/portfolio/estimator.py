@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..utils.arrays import Array, ArrayLike, on_host
+from ..utils.arrays import Array, ArrayLike, as_tensor, on_host
 from .optimizer import optimize
 from .reading import Market
 from .request import Request
@@ -76,7 +76,7 @@ class Estimator:
         """
         self.portfolio_ = optimize(X, y, **self.get_params())
         weights = self.portfolio_.weights
-        self.weights_ = np.array(weights.cpu() if hasattr(weights, "cpu") else weights)
+        self.weights_ = on_host(as_tensor(weights, "weights")).copy()
         self.n_features_in_ = len(weights)
         vars(self).pop("feature_names_in_", None)
         names = X.names if isinstance(X, Market) else getattr(X, "columns", None)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..functions import Function
 from ..functions.base import of_term
 from ..functions.cvar import CVaRTerm
+from ..functions.l2_norm import L2NormTerm
 from ..functions.smooth_step import SmoothStepTerm
 from ..functions.squared_hinge import SquaredHingeTerm
 from ..utils.arrays import Array, as_number, on_host
@@ -111,7 +112,10 @@ class Model:
 
     @cached_property
     def deviation(self) -> Function:
-        raise ValueError("objective='ratio' needs risk='cvar'")
+        """The standard deviation."""
+        matrix, target = self.scenarios.deviations
+        norm = of_term(L2NormTerm(self._by_segment(matrix), -target))
+        return norm / math.sqrt(self.scenarios.ranks.total(len(matrix)))
 
     @cached_property
     def squared_tracking(self) -> Function:

@@ -18,6 +18,7 @@ _MOST_STEPS = 30  # convergence is superlinear, and takes about four
 _TIGHTER = 0.1  # of the tolerance, for each solve: the ratio's proof divides its gap by the risk
 _NEGLIGIBLE = 1e-4  # of their usual sizes: a ratio of a risk and a return this small is 0 / 0
 _LEAST_SHARE = 0.01  # of the answer's risk; the bound is for portfolios with at least that much
+_STOPPED = "The callback stopped the run; go on from here with warm_start."
 
 
 def maximise_ratio(request: Request, solver: Solver, start: Result | None) -> Result:
@@ -32,6 +33,8 @@ def maximise_ratio(request: Request, solver: Solver, start: Result | None) -> Re
     best = steps.climb(relaxation, safest, steps.ratio(safest))
     if not model.holdings.convex:
         best = steps.climb(replace(relaxation, relaxed=False), start or best, steps.ratio(best))
+    if steps.stopped and best.status != Status.UNMET:
+        best = replace(best, status=Status.STOPPED, message=_STOPPED)
     return replace(best, lower_bound=-steps.bound, iterations=steps.rounds, history=steps.history)
 
 
@@ -40,7 +43,7 @@ class _Steps:
         self.request, self.solver, self.tol = request, solver, tol
         self.bound, self.rounds = math.inf, safest.iterations
         self.history: list[Record] = []
-        self._least_risk, self._stopped = safest.lower_bound, safest.status == Status.STOPPED
+        self._least_risk, self.stopped = safest.lower_bound, safest.status == Status.STOPPED
         self._no_risk = _NEGLIGIBLE * float(safest.tolerances["objective"]) / (_TIGHTER * tol)
         self._no_excess = _NEGLIGIBLE * abs(request.model.means).max()
 
@@ -51,12 +54,12 @@ class _Steps:
             price *= 1 + self.tol / 2  # past the optimum the minimum is positive, so can be proven
             objective = price * program.objective - excess if price else -excess
             result = self._solver(program).minimise(replace(program, objective=objective), best)
-            self._stopped |= result.status == Status.STOPPED
+            self.stopped |= result.status == Status.STOPPED
             reached = self.ratio(result)
             if reached > ratio:
                 best, ratio = result, reached
             self._record(result, price, best, ratio)
-            if result.status not in FINISHED or self._stopped:
+            if result.status not in FINISHED or self.stopped:
                 break
             if not price and not ratio:
                 raise ValueError(
@@ -68,8 +71,6 @@ class _Steps:
             price = ratio
         else:
             result = replace(result, status=Status.FEASIBLE)
-        if self._stopped and result.status == Status.TIME_LIMIT:
-            return replace(best, status=Status.STOPPED, message=start.message)
         return replace(best, status=result.status, message=result.message)
 
     def ratio(self, result: Result) -> float:
@@ -94,7 +95,7 @@ class _Steps:
     def _solver(self, program: Program) -> Solver:
         """A search would use all the time that it is given, so it gets half of what is left."""
         solver = self.solver
-        if self._stopped:
+        if self.stopped:
             return replace(solver, time_limit=0, callback=None)
         if program.convex:
             return solver

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ...functions.cvar import CVaRTerm
+from ...functions.l2_norm import L2NormTerm
 from ...functions.squared_hinge import SquaredHingeTerm
 from ...ops.thresholds import tail_row
 from ...utils.arrays import Array, on_host
@@ -28,7 +29,7 @@ class Moves(NamedTuple):
 
 
 class MoveModel:
-    """The gradient is the fit's own. The curvature is that of the losses near the value at risk."""
+    """The gradient is the fit's own. A CVaR curves with the losses near the value at risk."""
 
     def __init__(self, subproblems: Subproblems) -> None:
         self.subproblems, self.model, self.limits = (
@@ -38,10 +39,14 @@ class MoveModel:
         )
         problem = subproblems.problem
         rows = [problem.functions[at] for at in problem.constraint_rows.source]
-        self._cvars, self._squares = (
+        cvars, norms, self._squares = (
             np.array([sum(f for f, term in row.terms if isinstance(term, kind)) for row in rows])
-            for kind in (CVaRTerm, SquaredHingeTerm)
+            for kind in (CVaRTerm, L2NormTerm, SquaredHingeTerm)
         )
+        # A maximum's curvature is its factor, times a density that the estimate finds.
+        smooth = self._squares[0] or norms[0]
+        self._estimate = self._covariance if smooth else self._band
+        self._maxima = norms if smooth else cvars / self.model.tail
         linear = [(at, row.linear) for at, row in enumerate(rows) if at and not row.terms]
         self._normals = {at: on_host(normal) for at, normal in linear if normal is not None}
         self._exposures = [own.exposure for own in subproblems.program.limits if own.exposure]
@@ -51,8 +56,7 @@ class MoveModel:
         width = max(map(len, lists))
         columns = np.stack([np.resize(own, width) for own in lists])
         weights = self.limits.weights(np.stack([fit.sizes for fit in fits]))
-        estimate = self._band if self._cvars.any() or not self._squares[0] else self._covariance
-        spreads, densities = estimate(weights, self.limits.asset[columns])
+        spreads, densities = self._estimate(weights, self.limits.asset[columns])
         spreads = (
             spreads * self.limits.side[columns][:, None] * self.limits.side[columns][..., None]
         )
@@ -72,11 +76,12 @@ class MoveModel:
         return np.append(np.flatnonzero(fit.sizes), others)
 
     def _covariance(self, weights: Array, columns: Array) -> tuple[Array, Array]:
-        """Of these columns over all rows, which is a variance's own curvature."""
-        matrix, ranks = self.model.scenarios.deviations[0], self.subproblems.ranks
-        picked = matrix.T[self.model.tensor(columns)]
-        gram = ranks.sum(picked @ picked.mT) / ranks.total(len(matrix))
-        return on_host(gram), np.zeros(len(weights))
+        """The covariance of these columns over all rows, and a norm's density at each point."""
+        (matrix, target), ranks = self.model.scenarios.deviations, self.subproblems.ranks
+        picked, rows = matrix.T[self.model.tensor(columns)], ranks.total(len(matrix))
+        squares = ranks.sum((self.model.tensor(weights) @ matrix.T - target).square().sum(1))
+        gram = on_host(ranks.sum(picked @ picked.mT))
+        return gram / rows, rows / np.sqrt(on_host(squares) + 1e-30)
 
     def _band(self, weights: Array, columns: Array) -> tuple[Array, Array]:
         """The covariance of these columns in the rows near each VaR, and the density there."""
@@ -108,7 +113,7 @@ class MoveModel:
         limits, count = self.limits, np.count_nonzero(fit.sizes)
         held, others, side = assets[:count], assets[count:], limits.side[assets]
         weights, prices = fit.sizes[held], fit.prices[assets]
-        curvature_scale = fit.duals @ (self._cvars * density / self.model.tail + 2 * self._squares)
+        curvature_scale = fit.duals @ (self._maxima * density + 2 * self._squares)
         hessian = 1.5 * curvature_scale * spread
         # With no curvature of its own, the model still needs a scale on which moves are long.
         typical = max(hessian.trace() / len(assets), 1e-2 * np.ptp(side * prices), 1e-100)
