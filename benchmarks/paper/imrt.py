@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from torchlcg import ConvergenceWarning, cvar, imrt
-from torchlcg.imrt.goal_parser import parse_goals
+from torchlcg.imrt.goal_parser import read_goals, resolve
 from torchlcg.imrt.planning import convex, sigmoid
 from torchlcg.imrt.planning.aperture_set import ApertureSet
 from torchlcg.imrt.planning.best import BestPlan
@@ -90,7 +90,7 @@ METHODS: dict[str, Callable[[WorkingSet, Monitor], tuple[ApertureSet, float]]] =
 
 
 def new_task(case: imrt.Case, goals: list[str], phi: float) -> Task:
-    return Task(case, parse_goals(goals, case), Limits(phi=phi), ALONE)
+    return Task(case, resolve(read_goals(goals), case, None), Limits(phi=phi), ALONE)
 
 
 def violations(task: Task, shapes: ApertureSet, dose: torch.Tensor) -> tuple[float, float]:
@@ -182,7 +182,9 @@ def prostate(phis: list[float], seconds: float, device: str) -> None:
     for phi in phis:
         monitor = CpuMonitor(seconds)
         best = BestPlan(new_task(case, PROSTATE, phi), monitor)
-        convex.solve_convex_model(best, monitor, "corrective", refining=False)
+        convex.solve_convex_model(
+            best, monitor, WorkingSet(best.task, None), "corrective", refining=False
+        )
         row("LCG", best, monitor, SWEEP[phi])
         if phi != PHI:
             continue
@@ -193,7 +195,7 @@ def prostate(phis: list[float], seconds: float, device: str) -> None:
             sigmoid.refine(best, atoms, weights, monitor)
             row(f"IPP-LCG, {start}", best, monitor, REFINED[start])
     began = time.process_time()
-    plan = imrt.optimize(case, PROSTATE, max_angles=5, max_apertures=20)
+    plan = imrt.optimize(case, PROSTATE, max_angles=5, max_apertures=20, machine=None)
     show("Default search", "", *plan_cells(plan), f"{time.process_time() - began:.1f}", *[""] * 4)
 
 

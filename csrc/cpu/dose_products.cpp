@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "cpu/team.h"
 #include "shared/dose_operators.h"
 
 namespace torchlcg {
@@ -58,21 +59,19 @@ struct CpuDose {
   }
 
   template <class T>
-  static void price(const Pricing& out, const Lines& rows, const Lines& columns, const T* gradient,
-                    const BeamGrid& grid) {
-    double *prices = data<double>(out.prices), *totals = data<double>(out.totals);
-    int64_t *left = data<int64_t>(out.left), *right = data<int64_t>(out.right);
-    price_beamlets(rows, columns, gradient, grid, prices);
-    for (int64_t beam = 0; beam < grid.beams; ++beam) {
-      const int64_t size = grid.allows(beam) ? grid.row_size : 0;
-      totals[beam] = 0;
-      for (int64_t row = beam * grid.leaf_rows; row < (beam + 1) * grid.leaf_rows; ++row) {
-        const Opening best = cheapest_opening(grid.cells + row * grid.row_size, size, prices, columns.count);
-        totals[beam] += best.value;
-        left[row] = best.left;
-        right[row] = best.right;
+  static void price(const Tensor&, const Lines& rows, const Lines& columns, const T* gradient,
+                    const PricingArguments& a, int64_t scratch) {
+    price_beamlets(rows, columns, gradient, a.grid, a.prices);
+    std::atomic<int64_t> next{0};
+    const int64_t parts = lesser(a.grid.beams, parts_for(a.grid.beams * scratch / 8));
+    torch::stable::parallel_for(0, parts, 1, [&](int64_t, int64_t) {
+      CpuTeam team(1);
+      Buffer buffer;
+      for (int64_t beam; (beam = next++) < a.grid.beams;) {
+        Carver carver{buffer.reserve<double>(scratch)};
+        BeamPricing<CpuTeam>{{carver, a}, team, a, beam}.run();
       }
-    }
+    });
   }
 };
 

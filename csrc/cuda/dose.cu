@@ -1,5 +1,6 @@
 // Products with a packed dose matrix, and the pricing of apertures: a warp to a line.
 // A kernel cannot raise an error without a wait, so a damaged line gives NaN.
+#include "cuda/block_team.cuh"
 #include "cuda/launch.cuh"
 #include "shared/dose_operators.h"
 
@@ -88,22 +89,14 @@ __global__ void __launch_bounds__(kThreads, kResidentBlocks)
   });
 }
 
-// A warp to a beam and a lane to a leaf row, which it scans as the CPU does, ties included.
-__global__ void __launch_bounds__(kThreads, kResidentBlocks)
-    open_leaves_kernel(BeamGrid grid, const double* prices, int64_t beamlets, double* totals,
-                       int64_t* left, int64_t* right) {
-  each_warp_task(grid.beams, [&](int64_t beam) {
-    const int64_t size = grid.allows(beam) ? grid.row_size : 0, end = (beam + 1) * grid.leaf_rows;
-    double total = 0;
-    for (int64_t row = beam * grid.leaf_rows + lane(); row < end; row += kLanes) {
-      const Opening best = cheapest_opening(grid.cells + row * grid.row_size, size, prices, beamlets);
-      total += best.value;
-      left[row] = best.left;
-      right[row] = best.right;
-    }
-    total = warp_sum(total);
-    if (lane() == 0) totals[beam] = total;
-  });
+// A block to a beam, which it opens as the CPU does, ties included.
+__global__ void __launch_bounds__(kThreads, 1)
+    open_leaves_kernel(const __grid_constant__ PricingArguments a, double* memory, int64_t scratch) {
+  BlockTeam team;
+  for (int64_t beam = blockIdx.x; beam < a.grid.beams; beam += gridDim.x) {
+    Carver carver{memory + blockIdx.x * scratch};
+    BeamPricing<BlockTeam>{{carver, a}, team, a, beam}.run();
+  }
 }
 
 struct CudaDose {
@@ -120,14 +113,15 @@ struct CudaDose {
   }
 
   template <class T>
-  static void price(Pricing out, const Lines&, const Lines& columns, const T* gradient,
-                    const BeamGrid& grid) {
-    torch::stable::zero_(out.prices);
-    double* prices = data<double>(out.prices);
-    launch_warps(out.prices, grid.beams * grid.beam_size(), price_beamlets_kernel<T>, columns, grid,
-                 gradient, prices);
-    launch_warps(out.prices, grid.beams, open_leaves_kernel, grid, prices, columns.count,
-                 data<double>(out.totals), data<int64_t>(out.left), data<int64_t>(out.right));
+  static void price(Tensor prices, const Lines&, const Lines& columns, const T* gradient,
+                    const PricingArguments& a, int64_t scratch) {
+    constexpr int64_t kMostScratch = 1 << 25;  // doubles, unless one beam needs more
+    torch::stable::zero_(prices);
+    launch_warps(prices, a.grid.beams * a.grid.beam_size(), price_beamlets_kernel<T>, columns, a.grid,
+                 gradient, a.prices);
+    const int64_t blocks = lesser(a.grid.beams, 1 + kMostScratch / (scratch + 1));
+    const Tensor memory = allocate<double>(prices, {blocks * scratch});
+    launch_blocks(prices, blocks, /*cooperative=*/false, open_leaves_kernel, a, data<double>(memory), scratch);
   }
 };
 

@@ -10,9 +10,13 @@
 
 namespace torchlcg {
 
-struct Pricing {
-  Tensor prices, totals, left, right;
-};
+inline BeamGrid checked_grid(const Tensor& cells, const Tensor& areas, const Tensor& least,
+                             bool connected, const Tensor& anchor) {
+  const auto* beamlets = checked<int64_t>(cells, "cells", {kAnySize, kAnySize, kAnySize}, anchor);
+  const int64_t beams = cells.size(0), rows = cells.size(1), width = cells.size(2);
+  return {beamlets, checked<int64_t>(areas, "areas", {beams, rows, width + 1}, anchor),
+          checked<int64_t>(least, "least", {beams}, anchor), nullptr, beams, rows, width, connected};
+}
 
 template <class Backend>
 struct DoseOperators {
@@ -42,22 +46,28 @@ struct DoseOperators {
 
   static std::tuple<Tensor, Tensor, Tensor, Tensor> best_apertures(
       Tensor row_starts, Tensor row_words, Tensor row_values, Tensor starts, Tensor words,
-      Tensor values, Tensor gradient, Tensor cells, std::optional<Tensor> allowed) {
-    const auto* beamlets = checked<int64_t>(cells, "cells", {kAnySize, kAnySize, kAnySize}, gradient);
-    const bool* on = allowed ? checked<bool>(*allowed, "allowed", {cells.size(0)}, gradient) : nullptr;
-    const BeamGrid grid{beamlets, on, cells.size(0), cells.size(1), cells.size(2)};
+      Tensor values, Tensor gradient, Tensor cells, Tensor areas, Tensor least, int64_t most_least,
+      bool connected, double transmission, std::optional<Tensor> allowed) {
+    BeamGrid grid = checked_grid(cells, areas, least, connected, gradient);
+    if (allowed) grid.allowed = checked<bool>(*allowed, "allowed", {grid.beams}, gradient);
+    STD_TORCH_CHECK(0 <= most_least && most_least <= 1 << 16, "most_least is out of range");
+    STD_TORCH_CHECK(0 <= transmission && transmission < 1, "transmission is out of range");
     return with_float_type(gradient, "gradient", [&](auto zero) {
       using T = decltype(zero);
       const T* g = checked<T>(gradient, "gradient", {kAnySize}, gradient);
       const Lines columns = checked_lines(starts, words, values, gradient.size(0), gradient);
       const Lines rows = checked_lines(row_starts, row_words, row_values, columns.count, gradient);
       checked<T>(gradient, "gradient", {rows.count}, gradient);
-      const Pricing out{allocate<double>(gradient, {columns.count}),
-                        allocate<double>(gradient, {grid.beams}),
-                        allocate<int64_t>(gradient, {grid.beams, grid.leaf_rows}),
-                        allocate<int64_t>(gradient, {grid.beams, grid.leaf_rows})};
-      Backend::price(out, rows, columns, g, grid);
-      return std::tuple{out.prices, out.totals, out.left, out.right};
+      const Tensor prices = allocate<double>(gradient, {columns.count});
+      const Tensor totals = allocate<double>(gradient, {grid.beams});
+      const Tensor left = allocate<int64_t>(gradient, {grid.beams, grid.leaf_rows});
+      const Tensor right = allocate<int64_t>(gradient, {grid.beams, grid.leaf_rows});
+      const PricingArguments a{grid, columns.count, most_least, transmission, data<double>(prices),
+                               data<double>(totals), data<int64_t>(left), data<int64_t>(right)};
+      Carver measure;
+      PricingScratch{measure, a};
+      Backend::price(prices, rows, columns, g, a, measure.used);
+      return std::tuple{prices, totals, left, right};
     });
   }
 

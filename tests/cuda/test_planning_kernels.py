@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from tests.cuda.test_kernels import assert_agree, sparse_randn
-from tests.ops.test_aperture import random_cells
-from torchlcg.ops import aperture, dose_lines
+from tests.ops.test_aperture import random_cells, ruled
+from tests.ops.test_leaves import arguments, flat, random_model
+from torchlcg.ops import aperture, dose_lines, leaves
 from torchlcg.ops.dose import DoseMatrix
 
 pytestmark = pytest.mark.usefixtures("needs_kernels")
@@ -25,17 +26,30 @@ def test_dose_products(shape, device, dtype):
     vectors, weights = (sparse_randn(2, size, share=0.7).to(dtype) for size in shape[::-1])
     tolerance = 1000 * torch.finfo(dtype).eps
     for wanted in (None, weights[0] > 0):
-        arguments = *lines, vectors, wanted
-        assert_agree(dose_lines.dose_dot, dose_lines.dot_reference, arguments, device, tolerance)
-    arguments = *lines, weights, shape[1]
-    assert_agree(dose_lines.dose_sum, dose_lines.sum_reference, arguments, device, tolerance)
+        given = *lines, vectors, wanted
+        assert_agree(dose_lines.dose_dot, dose_lines.dot_reference, given, device, tolerance)
+    given = *lines, weights, shape[1]
+    assert_agree(dose_lines.dose_sum, dose_lines.sum_reference, given, device, tolerance)
 
 
-@pytest.mark.parametrize("grid", [(0, 0, 0), (2, 37, 5), (800, 1, 2)], ids=str)
-def test_best_apertures_break_ties_alike(grid, device, dtype):
+@pytest.mark.parametrize("rules", [(0, False), (14, True, 0.125), (40, False)], ids=str)
+@pytest.mark.parametrize("grid", [(0, 0, 0), (2, 37, 5), (3, 4, 19), (40, 1, 2)], ids=str)
+def test_best_apertures_break_ties_alike(rules, grid, device, dtype):
     cells = random_cells(grid)
     dose = DoseMatrix((torch.rand(70, int((cells >= 0).sum())) < 0.05).float().to_sparse_csr())
     gradient, allowed = torch.randint(-1, 2, (70,)).to(dtype), torch.arange(len(cells)) != 1
-    arguments = *dose.by_row, *dose.by_column, gradient, cells, allowed
+    given = *dose.by_row, *dose.by_column, gradient, *ruled(cells, *rules), allowed
     pair = aperture.best_apertures_operator, aperture.best_apertures_reference
-    assert_agree(*pair, arguments, device, tolerance=0)
+    assert_agree(*pair, given, device, tolerance=0)
+
+
+@pytest.mark.parametrize("rules", [(0, False), (6, True)], ids=str)
+@pytest.mark.parametrize(("temperature", "bounds"), [(0.0, None), (30.0, (0.5, 6))])
+@pytest.mark.parametrize(("counts", "rows", "width"), [([9, 0, 1], 9, 5), ([2], 8, 40)], ids=str)
+def test_trials_judged_side_by_side_give_the_same_chain(
+    counts, rows, width, temperature, bounds, rules, device
+):
+    model = random_model(counts, rows, width, *rules)
+    given = flat(*arguments(*model, temperature, bounds=bounds, leak=1.0))
+    pair = leaves.anneal_leaves_operator, leaves.anneal_leaves_reference
+    assert_agree(*pair, given, device, tolerance=1e-3)

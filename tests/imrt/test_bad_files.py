@@ -84,7 +84,7 @@ def test_every_truncated_file_is_refused(write, tmp_path):
         ({"structure_Body": [60]}, "'Body' has index 60"),
         ({"structure_names": np.array([{"a": 1}], object)}, "pickled"),
         ({"format": "coo"}, "'coo'"),
-        ({"case_version": 2}, "upgrade torchlcg"),
+        ({"case_version": 3}, "upgrade torchlcg"),
         ({"grid_shape_zyx": (3, 4, 6)}, "does not fit"),
         ({"beamlet_row": np.zeros(14)}, "beamlet_row has 14 values"),
     ],

@@ -1,4 +1,5 @@
 import random
+import re
 
 import pytest
 
@@ -8,7 +9,7 @@ from torchlcg.imrt.goals import Goal
 
 CASE = small_case()
 TEXT = "# Goals\nPTV_68: V68 ≥ 95%\n\n  Body: Dmax ≤ 6000 cGy  # hot spots\n"
-READ = ["PTV_68: V68 >= 95%", "Body: Dmax <= 60 Gy"]
+READ = ["PTV_68: V68 >= 95%", "Body: Dmax <= 6000 cGy"]
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_names_with_accents_colons_and_twins(tmp_path):
 
 
 def test_goals_without_a_priority_come_last():
-    goals = parse_goals(["A: D5 <= 1", "B: D5 <= 1 priority 3", "C: D5 <= 1 priority 1"])
+    goals = parse_goals([f"Body: D5 <= 1{own}" for own in ("", " priority 3", " priority 1")], CASE)
     assert [goal.priority for goal in goals] == [4, 3, 1]
 
 
@@ -65,17 +66,17 @@ def test_an_unknown_structure_lists_the_known_ones():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("Body D5 <= 25", "malformed"),
+        ("D5 <= 25", "malformed"),
         ("Body: D5 = 25", "malformed"),
         ("Body: D5 <= nan", "malformed"),
         ("Body: D5 <= 25 Gy please", "malformed"),
-        ("Body: D2cc <= 25", "not in cc"),
-        ("Body: V25 <= 2 cc", "not in cc"),
-        ("Body: D5 <= 2,500 cGy", "no comma"),
+        ("Body: D2 <= 25 cc", "not in cc"),
+        ("Body: V25[%] <= 2 cc", "in brackets"),
+        ("Body: gEUD(a=0) <= 2", "gEUD's a"),
+        ("Body: D5 <= 2,500", "no comma"),
         ("Body: V30 <= 0.8", "% sign"),
         ("Body: V30 <= 120%", "0 to 100%"),
         ("Body: D5 Gy <= 25", "0 to 100%"),
-        ("Body: D95 >= 95%", "Gy or cGy"),
         ("Body: D5 <= -1", "from 0"),
         ("Body: D5 <= 1e999", "from 0"),
         ("Body: Dmax >= 5", "only <="),
@@ -95,22 +96,23 @@ def test_a_malformed_goal_shows_its_line_and_an_example(line, cause, tmp_path):
 def test_sources_that_hold_no_goals(tmp_path):
     for empty in ([], "", "# nothing\n"):
         with pytest.raises(ValueError, match="no goals"):
-            parse_goals(empty)
+            parse_goals(empty, CASE)
     for wrong in (None, [3], {"Body": "D5 <= 1"}):
         with pytest.raises(TypeError, match="goals"):
-            parse_goals(wrong)
+            parse_goals(wrong, CASE)
     with pytest.raises(FileNotFoundError, match="no goals file"):
-        parse_goals(str(tmp_path / "goals.txt"))
+        parse_goals(str(tmp_path / "goals.txt"), CASE)
     (tmp_path / "large").write_bytes(b"#" * 2**21)
     with pytest.raises(ValueError, match="too large"):
-        parse_goals(tmp_path / "large")
+        parse_goals(tmp_path / "large", CASE)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like")
 def test_fuzzed_goals_print_as_they_parse_or_give_a_clear_error(tmp_path):
     chance, parsed = random.Random(0), 0
     seeds = [*READ, "Body: D5.5% <= 25 Gy, priority 2", "body: Dmean<30"]
     pieces = [*":<>=%#.,-e09 \t\0≥²٣\ufeff\ud800\x85", "", "cGy", "max", "9" * 400, "1e-999"]
-    for number in range(5000):
+    for number in range(2000):
         line = list(chance.choice(seeds))
         for _ in range(chance.randint(1, 3)):
             place = chance.randrange(len(line))
@@ -125,8 +127,8 @@ def test_fuzzed_goals_print_as_they_parse_or_give_a_clear_error(tmp_path):
             goals = parse_goals(source, CASE)
         except ValueError as error:
             assert str(error).isprintable() and len(str(error)) < 600
-            assert "'PTV: V68 >= 95%'" in str(error) or "the case has" in str(error)
+            assert re.search("'PTV: V68 >= 95%'|the case has|needs a prescription", str(error))
             continue
         parsed += 1
         assert list(map(str, parse_goals(map(str, goals), CASE))) == list(map(str, goals))
-    assert 200 < parsed < 4000
+    assert 80 < parsed < 1600

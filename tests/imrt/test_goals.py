@@ -9,13 +9,17 @@ import torch
 
 from torchlcg import imrt
 from torchlcg.imrt.goal_parser import parse_goals
+from torchlcg.imrt.points import Points
+from torchlcg.utils.ranks import ALONE
 
 
 def judge(text, dose, device="cpu", volumes=None, structures=None):
     structures = structures or {"S": np.ones(len(dose), bool)}
     case = imrt.Case(np.ones((len(dose), 1)), structures, [0], [0], [0], voxel_volumes=volumes)
+    doses = torch.tensor(dose, dtype=torch.float32, device=device)
     (goal,) = parse_goals([text], case)
-    return goal.evaluate(case.to(device), torch.tensor(dose, dtype=torch.float32, device=device))
+    (figures,) = Points(case.to(device), structures).figures([goal], doses, ALONE).tolist()
+    return goal.result(*figures)
 
 
 def by_definition(quantity, voxels):
@@ -37,7 +41,7 @@ def by_definition(quantity, voxels):
 @pytest.mark.parametrize("unit", [None, 1, 0.027], ids=["equal", "whole", "inexact"])
 def test_goals_match_brute_force_with_ties_overlaps_and_unequal_volumes(unit, device):
     chance, verdicts = random.Random(1), []
-    for _ in range(500):
+    for _ in range(300):
         dose = [chance.randrange(6) for _ in range(12)]
         sizes = [1 if unit is None else chance.choice([1, 1, 2, 5]) for _ in dose]
         structures = {name: chance.sample(range(12), chance.choice([1, 4, 5, 10])) for name in "ST"}

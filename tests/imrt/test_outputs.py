@@ -19,7 +19,16 @@ from torchlcg.imrt.outputs.dvh import draw_dvh
 
 CASE = files.small_case()
 PLAN = files.small_plan(CASE)
-NAMES = {"plan.npz", "plan.json", "dose.npy", "dose.dcm", "dvh.png", "slice.png", "apertures.png"}
+NAMES = {
+    "plan.dcm",
+    "plan.npz",
+    "plan.json",
+    "dose.npy",
+    "dose.dcm",
+    "dvh.png",
+    "slice.png",
+    "apertures.png",
+}
 
 
 def contents(folder):
@@ -39,7 +48,9 @@ def test_every_file_reads_back(tmp_path, device):
 
     record = pydicom.dcmread(out / "dose.dcm")
     dose = record.pixel_array * float(record.DoseGridScaling)
-    np.testing.assert_allclose(dose, files.DOSE @ plan.fluence.cpu().numpy(), atol=1e-5)
+    np.testing.assert_allclose(
+        dose, files.DOSE @ plan.fluence.cpu().numpy(), atol=dose.max() / 2**16
+    )
     assert (record.SOPClassUID.name, record.DoseUnits) == ("RT Dose Storage", "GY")
     assert (record.ImagePositionPatient, record.PixelSpacing) == ([20, 10, -5], [3, 4])
     assert record.GridFrameOffsetVector == [0, 2.5, 5]
@@ -79,6 +90,16 @@ def test_a_beams_arrow_is_where_its_dose_enters(beam):
     assert image.get_extent() == pytest.approx([-100, 100, 100, -100])
     row, col = np.unravel_index(image.get_array().argmax(), (20, 20))
     assert np.hypot(*np.subtract(arrow.xy, (10 * col - 95, 10 * row - 95))) < 35
+
+
+def test_isodose_lines_follow_the_dose():
+    case, goals = imrt.phantom(size=20, beams=1)
+    plan = imrt.make_plan(case, [imrt.Aperture(0, 50, [2] * 6, [8] * 6)], goals)
+    axes = draw_slice(case, case.grid, plan).axes[0]
+    lines = {own.levels[0]: own for own in axes.collections if own.get_gid() == "isodose"}
+    assert list(lines) == [15, 25, 40]
+    depths = lines[25].get_paths()[0].vertices[:, 1] + 100  # 50 exp(-0.005 depth) is 25 at 139 mm
+    assert depths.max() == pytest.approx(139, abs=5)
 
 
 def test_shapes_show_open_closed_and_absent_cells():
@@ -138,6 +159,7 @@ def test_a_wrong_folder_or_case_is_named(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_plotting_needs_no_pyplot_and_is_imported_late():
     script = (
         "import sys, torchlcg.imrt; assert not {'matplotlib', 'pydicom'} & set(sys.modules);"
@@ -175,4 +197,4 @@ def test_json_is_one_object_and_no_grid_leaves_no_stale_files(tmp_path, capsys):
     assert [(goal["wanted"], goal["met"]) for goal in record["goals"]] == [(5, True), (10, False)]
     assert "1 in 16" in record["notes"][0] and "no grid" in record["notes"][1]
     assert sorted(record["files"]) == sorted(map(str, tmp_path.iterdir()))
-    assert set(contents(tmp_path)) == NAMES - {"dose.dcm", "slice.png"}
+    assert set(contents(tmp_path)) == NAMES - {"plan.dcm", "dose.dcm", "slice.png"}

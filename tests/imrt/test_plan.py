@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from tests.imrt.case_files import DOSE, small_case, small_plan, write_npz
 from torchlcg import imrt
@@ -66,9 +67,32 @@ def test_version_1_still_loads():
     assert repr(plan).startswith("Plan: unmet, 1 of 2 goals met, 1 angle, 1 aperture, total")
 
 
+def test_version_2_and_its_pickles_still_load():
+    folder = Path(__file__).parents[1] / "fixtures"
+    pickled = torch.load(folder / "imrt_objects_v2.pt", weights_only=False)
+    stored = imrt.load_case(folder / "case_v2.npz"), imrt.Plan.load(folder / "plan_v2.npz")
+    for case, plan in (stored, pickled):
+        assert (case.frame_of_reference, case.source_distance, case.ct.rim) == ("1.2.3", 900, 0.5)
+        assert plan.machine == imrt.Machine(transmission=0.02) and len(plan.broken_rules) == 2
+        goals, options = [own.text for own in plan.goals], {"prescription": 20, "fractions": 5}
+        fresh = imrt.make_plan(case, plan.apertures, goals, machine=plan.machine, **options)
+        assert repr(fresh) == repr(plan) and fresh.delivery == plan.delivery
+        assert plan.statistics["PTV_68"] == pytest.approx(fresh.statistics["PTV_68"], rel=1e-5)
+        assert plan.hottest.position == fresh.hottest.position
+
+
+def test_a_plan_of_the_first_release_is_exported_with_the_geometry_of_its_case(tmp_path):
+    old = torch.load(Path(__file__).parents[1] / "fixtures/objects_v1.pt", weights_only=False)
+    assert (old["plan"].statistics, old["plan"].machine, old["case"].ct) == ({}, None, None)
+    case = small_case(grid=None, beamlet_size=5, fractions=5)
+    assert tmp_path / "plan.dcm" in imrt.write_outputs(case, old["plan"], tmp_path)
+    first = json.loads((tmp_path / "plan.json").read_text())["delivery"]["beams"][0]["segments"][0]
+    assert (first["mu"], first["left_mm"], first["right_mm"]) == (600, [-10, -10], [0, 0])
+
+
 def test_a_newer_version_or_another_file_is_refused(tmp_path):
-    np.savez(tmp_path / "plan.npz", plan_version=2)
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+    np.savez(tmp_path / "plan.npz", plan_version=3)
+    with pytest.raises(ValueError, match="version 3.*upgrade"):
         imrt.Plan.load(tmp_path / "plan.npz")
     with pytest.raises(ValueError, match="plan_version"):
         imrt.Plan.load(write_npz(tmp_path))

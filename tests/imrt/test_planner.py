@@ -9,6 +9,7 @@ import torch
 
 import torchlcg
 from benchmarks.imrt import PROSTATE, delivered_dose, holds, tg119
+from benchmarks.imrt_quality import fluence_optimum, objective_of
 from torchlcg import imrt
 from torchlcg.cli.program import main
 
@@ -88,6 +89,7 @@ def test_a_callback_sees_the_best_plan_and_stops_the_search(small):
     assert plan.status == "feasible" and torch.equal(seen[-1].x, plan.fluence)
 
 
+@pytest.mark.slow
 def test_limits_on_intensity_hold(small):
     free = imrt.optimize(small, GOALS[:3])
     cap = 0.9 * free.total_intensity
@@ -146,13 +148,75 @@ def test_goals_that_some_plan_meets_are_never_called_infeasible(seed):
     dose = matrix @ (random.random(8) * 30)
     a, b = dose[:12], dose[8:]
     goals = [
-        f"A: Dmin >= {a.min() * 0.999}", f"A: Dmax <= {a.max() * 1.001}",
-        f"A: D50 >= {np.sort(a)[6] * 0.999}", f"B: Dmean <= {b.mean() * 1.001}",
-        f"B: Dmean >= {b.mean() * 0.999}", f"B: D25 <= {np.sort(b)[9] * 1.001}",
-    ]  # fmt: skip
+        f"A: Dmin >= {a.min() * 0.999}",
+        f"A: Dmax <= {a.max() * 1.001}",
+        f"A: D50 >= {np.sort(a)[6] * 0.999}",
+        f"B: Dmean <= {b.mean() * 1.001}",
+        f"B: Dmean >= {b.mean() * 0.999}",
+        f"B: D25 <= {np.sort(b)[9] * 1.001}",
+    ]
     plan = imrt.optimize(case, goals, max_apertures=1, max_iter=250)
     assert plan.status == "unmet"
     assert_honest(case, plan, apertures=1)
+
+
+def test_a_time_limit_is_used_until_nothing_improves():
+    matrix = np.random.default_rng(0).random((30, 8)) ** 3
+    case, goals = row_case(matrix, {"Target": range(10)}, [0] * 4 + [1] * 4), ["Target: D50 >= 9"]
+    rounds = {None: [], 1e4: []}
+    quick, slow = (
+        imrt.optimize(case, goals, max_apertures=2, time_limit=limit, callback=seen.append)
+        for limit, seen in rounds.items()
+    )
+    assert slow.objective <= 1.01 * quick.objective and len(rounds[1e4]) > 2 * len(rounds[None])
+
+
+def test_the_bound_is_just_under_the_fluence_optimum_on_the_plans_beams(small, device):
+    plan = imrt.optimize(small.to(device), GOALS, max_angles=4, max_apertures=10, max_iter=60)
+    rows, objective = objective_of(small, {"Target": 50})
+    assert plan.objective == pytest.approx(objective(delivered_dose(small, plan)[rows])[0], 1e-4)
+    optimum = fluence_optimum(small, plan, rows, objective)
+    assert 0.6 * optimum < plan.lower_bound <= optimum < plan.objective
+    assert "these beams" in plan.bound_scope and plan.bound_scope in repr(plan)
+
+
+@pytest.fixture(scope="module")
+def plain(small):
+    return imrt.optimize(small, GOALS[:2], max_angles=7, max_apertures=20, max_iter=120)
+
+
+@pytest.mark.parametrize("measure", ["Dmean", "Dmax", "D30", "V20Gy", "gEUD(a=4)"])
+def test_an_aim_is_pushed_while_the_goals_hold(small, plain, measure):
+    goals = [*GOALS[:2], f"Core: minimize {measure}"]
+    plan = imrt.optimize(small, goals, max_angles=7, max_apertures=20, max_iter=160)
+    before = imrt.make_plan(small, plain.apertures, goals).goals[2].reached
+    assert plan.status == "feasible" and plan.goals[2].reached < 0.8 * before
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        "Core: gEUD(a=6) <= 25",
+        "Target: gEUD(a=-10) >= 54",
+        "Core: D4cc <= 50%",
+        "Core: CV20Gy >= 20 cc",
+        "BODY - (Target + 15): Dmax <= 4000 cGy",
+        "Core: Dmedian <= 18",
+    ],
+)
+def test_every_kind_of_goal_is_optimised_for(small, plain, goal):
+    goals, stop = [*GOALS[:2], goal], lambda progress: not progress.violation
+    assert not imrt.make_plan(small, plain.apertures, goals, prescription=50).goals[2].met
+    plan = imrt.optimize(small, goals, prescription=50, max_iter=600, callback=stop)
+    assert plan.status == "feasible"
+
+
+@pytest.mark.parametrize("impossible", ["BODY: V30 <= 2%", "BODY: Dmean <= 3"])
+def test_an_impossible_goal_of_low_priority_spares_the_target(small, impossible):
+    goals = ["Target: D90 >= 50, priority 1", f"{impossible}, priority 2"]
+    plan = imrt.optimize(small, goals, max_apertures=25, max_iter=300)
+    assert [result.met for result in plan.goals] == [True, False]
+    assert plan.statistics["Target"].min > 0.85 * 50
 
 
 def test_no_target_needs_no_dose(small):
@@ -232,11 +296,24 @@ def test_apertures_are_a_domain_for_solve():
 @pytest.mark.parametrize(
     "options",
     [
-        {"max_angles": 0}, {"max_apertures": 2.5}, {"max_intensity": -1}, {"phi": float("nan")},
-        {"time_limit": -1}, {"seed": -1}, {"group": "all"}, {"oracle": "cgo"}, {"oracle": "x"},
-        {"callback": 3}, {"progress": "yes"}, {"refine": 1}, {"max_angles": 3, "convex": True},
+        {"max_angles": 0},
+        {"max_apertures": 2.5},
+        {"max_intensity": -1},
+        {"phi": float("nan")},
+        {"time_limit": -1},
+        {"seed": -1},
+        {"group": "all"},
+        {"oracle": "cgo"},
+        {"oracle": "x"},
+        {"callback": 3},
+        {"progress": "yes"},
+        {"refine": 1},
+        {"machine": "x"},
+        {"fractions": 0},
+        {"prescription": -1},
+        {"max_angles": 3, "convex": True},
     ],
-)  # fmt: skip
+)
 def test_a_bad_argument_is_named(small, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         imrt.optimize(small, GOALS, **options)
@@ -258,6 +335,7 @@ def test_the_command_reports_and_writes_a_plan(small, tmp_path, capsys):
     assert "Target" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "goals", "angles", "apertures"),
     [("prostate", PROSTATE, 5, 20), ("tg119", tg119(25), 9, 70), ("tg119_fine", tg119(10), 9, 100)],

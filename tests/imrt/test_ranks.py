@@ -49,6 +49,7 @@ def environment():
     return os.environ | {"PYTHONPATH": root, "OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not dist.is_available(), reason="this torch has no distributed package")
 def test_ranks_return_one_plan_that_meets_the_goals_on_all_voxels(tmp_path):
     commands = [[sys.executable, __file__, str(rank), str(tmp_path)] for rank in range(3)]

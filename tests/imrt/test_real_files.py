@@ -17,6 +17,7 @@ def centroid(case, name):
     return (case.grid.origin + cells * case.grid.spacing)[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["prostate", "tg119", "tg119_fine"])
 def test_npz_doses_equal_scipy_on_the_raw_arrays(data, name):
     path = data / "imrt" / f"{name}.npz"

@@ -22,6 +22,8 @@ def report(case: Case, plan: Plan, args: argparse.Namespace) -> int:
             lines = [
                 *_goal_table(plan),
                 "",
+                *_statistics_table(plan),
+                "",
                 *_aligned(_facts(case, plan)),
                 "",
                 plan.message,
@@ -43,6 +45,24 @@ def _goal_table(plan: Plan) -> list[str]:
     return _aligned(rows if ranked else [row[:4] + row[5:] for row in rows])
 
 
+def _statistics_table(plan: Plan) -> list[str]:
+    rows = [["Structure", "Min (Gy)", "Mean", "Max", "D2", "D98", "Homogeneity", "Conformity"]]
+    for name, figures in plan.statistics.items():
+        cells = [name, *(f"{number:.2f}" for number in figures.values())]
+        rows.append(cells + [""] * (len(rows[0]) - len(cells)))
+    return _aligned(rows)
+
+
+def _machine(plan: Plan) -> str:
+    if (own := plan.machine) is None:
+        return "none: free apertures, which may not be deliverable"
+    shape = "one opening" if own.connected else "any openings"
+    return (
+        f"{shape}, at least {own.min_area:g} cm2 and {own.min_mu:g} MU, "
+        f"transmission {100 * own.transmission:g}%"
+    )
+
+
 def _facts(case: Case, plan: Plan) -> list[list[str]]:
     angles = str(len(plan.beams))
     if plan.beams and plan.angles is None:
@@ -51,13 +71,26 @@ def _facts(case: Case, plan: Plan) -> list[list[str]]:
         angles += f" (gantry {_degrees(plan.angles)}"
         couch = [case.couch_angles[beam] for beam in plan.beams] if case.couch_angles else []
         angles += f"; couch {_degrees(couch)})" if any(couch) else ")"
-    return [
+    units = sum(
+        own["mu"] for beam in (plan.delivery or {}).get("beams", ()) for own in beam["segments"]
+    )
+    facts = [
         ["Status", str(plan.status)],
+        ["Judged on", f"the {plan.judged_on}"],
+        ["Hottest spot", str(plan.hottest or "")],
+        ["Coldest in a target", str(plan.coldest or "")],
+        ["Objective", f"{plan.objective:.4g}; {plan.bound_text}" if plan.bound_scope else ""],
+        ["Machine", _machine(plan)],
         ["Angles", angles],
         ["Apertures", str(len(plan.apertures))],
         ["Total intensity", f"{plan.total_intensity:,.6g}"],
+        [
+            "Monitor units",
+            f"{units:,.1f} in each of {plan.fractions or 1} fractions" if units else "",
+        ],
         ["Time", f"{plan.seconds:.1f} s"],
     ]
+    return [fact for fact in facts if fact[1]]
 
 
 def _degrees(angles: list[float]) -> str:
@@ -72,7 +105,9 @@ def _notes(case: Case, files: list[Path]) -> list[str]:
             "so hot spots between them go unseen."
         )
     if files and case.grid is None:
-        notes.append("This case has no grid, so there is no DICOM file and no dose slice.")
+        notes.append("This case has no grid, so there is no dose.dcm and no dose slice.")
+    if files and not any(file.name == "plan.dcm" for file in files):
+        notes.append("This case lacks its angles or its beamlets' size, so there is no plan.dcm.")
     return notes
 
 

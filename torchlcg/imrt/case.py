@@ -1,6 +1,8 @@
 """A planning case: the dose matrix, the structures and the layout of the beamlets."""
 
 import copy
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..utils.arrays import ArrayLike, MatrixLike, as_count
+from ..utils.arrays import ArrayLike, MatrixLike, as_count, as_positive
 from ..utils.files import PathLike
 from .arrays import as_array, as_integers, as_reals, check_range
 from .case_file import write_case_file
-from .grid import Grid
+from .grid import CtGrid, Grid
 from .limits import check_size
 from .matrix import as_dose_matrix, take_rows
 
@@ -27,12 +29,21 @@ class Case:
         beamlet_beam: The 0-based beam of each column.
         beamlet_row: Its leaf pair.
         beamlet_col: Its place along the leaves' travel.
-        voxel_volumes: The volume of each row, in any one unit. By default they are equal.
-        grid: Where the rows lie. Only the dose slice and the DICOM file need it.
+        voxel_volumes: The volume of each row. By default they are equal. Any one unit will do,
+            but goals in cc take them as cc if there is no grid.
+        grid: Where the rows lie.
+        ct: The same structures on a CT grid, where goals are then judged. It needs `grid`.
+        beamlet_size: In mm at the isocentre: one side, or (along the leaves' travel, across it),
+            or such a pair for each beamlet. A machine's least area and the RT Plan need it.
+        beamlet_centres: The (x, y) of each, in mm in the collimator's frame (IEC 61217). By
+            default the grid of beamlets is centred on the beam's axis.
         gantry_angles: Degrees (IEC 61217), one per beam.
         couch_angles: Likewise. By default 0.
+        collimator_angles: Likewise. By default 0.
+        source_distance: From the source to the isocentre, in mm.
+        frame_of_reference: The CT's DICOM Frame of Reference UID.
         isocenter: Its (x, y, z) in mm.
-        fractions: The number of sessions in the course, as a record. It scales nothing.
+        fractions: The number of sessions in the course, for monitor units. It scales no dose.
         body_one_in: Above 1, the body is a sample of one voxel in so many, and the matrix holds
             dose only for the voxels of the structures. The outputs then say so.
         partial: Whether these are only one rank's voxels, so that a structure may be empty.
@@ -53,6 +64,14 @@ class Case:
         1
     """
 
+    # What a case pickled by the first release lacks.
+    ct: CtGrid | None = None
+    beamlet_size: np.ndarray | None = None
+    beamlet_centres: np.ndarray | None = None
+    collimator_angles: tuple[float, ...] | None = None
+    source_distance: float | None = None
+    frame_of_reference: str | None = None
+
     def __init__(
         self,
         matrix: MatrixLike,
@@ -69,6 +88,12 @@ class Case:
         fractions: int | None = None,
         body_one_in: int = 1,
         partial: bool = False,
+        ct: CtGrid | None = None,
+        beamlet_size: ArrayLike | None = None,
+        beamlet_centres: ArrayLike | None = None,
+        collimator_angles: ArrayLike | None = None,
+        source_distance: float | None = None,
+        frame_of_reference: str | None = None,
     ) -> None:
         self.partial = bool(partial)
         self.matrix = as_dose_matrix(matrix)
@@ -96,6 +121,17 @@ class Case:
         self.isocenter = _optional_reals(isocenter, "isocenter", 3)
         self.fractions = None if fractions is None else as_count(fractions, "fractions")
         self.body_one_in = as_count(body_one_in, "body_one_in")
+        self.ct = None if ct is None else self._checked_ct(ct)
+        self.beamlet_size = _pairs(beamlet_size, "beamlet_size", self.num_beamlets)
+        if self.beamlet_size is not None and self.beamlet_size.min() <= 0:
+            raise ValueError("beamlet_size must be positive")
+        self.beamlet_centres = _pairs(beamlet_centres, "beamlet_centres", self.num_beamlets)
+        self.collimator_angles = _optional_reals(collimator_angles, "collimator_angles", beams)
+        if source_distance is not None:
+            self.source_distance = as_positive(source_distance, "source_distance")
+        if frame_of_reference is not None and not is_uid(frame_of_reference):
+            raise ValueError(f"frame_of_reference is no DICOM UID: {frame_of_reference!r:.80}")
+        self.frame_of_reference = frame_of_reference
 
     @property
     def device(self) -> torch.device:
@@ -120,6 +156,19 @@ class Case:
             return torch.ones(len(voxels), dtype=torch.float64, device=self.device)
         return self.voxel_volumes[voxels]
 
+    def voxel_cc(self) -> np.ndarray | None:
+        """The volume of each row in cc, if the grid or `voxel_volumes` tells it."""
+        volumes = None if self.voxel_volumes is None else self.voxel_volumes.cpu().numpy()
+        if (grid := self.grid) is None:
+            return volumes
+        cc = np.full(self.num_voxels, grid.cell_cc)
+        if grid.rows is not None and volumes is not None:
+            cc *= np.bincount(grid.rows[grid.rows >= 0], minlength=self.num_voxels)
+        # In whatever unit the volumes are, the fullest row fills its cells.
+        return (
+            cc if volumes is None else volumes / (volumes[cc > 0] / cc[cc > 0]).max(initial=1e-300)
+        )
+
     def to(self, device: torch.device | str) -> "Case":
         """This case on `device`. Tensors that are there already are shared."""
         moved = copy.copy(self)
@@ -130,7 +179,14 @@ class Case:
         return moved
 
     def take(self, voxels: ArrayLike) -> "Case":
-        """A partial case of only these rows, in their order: one rank's share. It has no grid."""
+        """A partial case of only these rows, in their order: one rank's share.
+
+        It has no grid. A CT voxel's dose needs rows of other shares, so it has no CT grid either.
+        """
+        if self.ct:
+            warnings.warn(
+                "a share of a case is judged on the dose grid, not the CT's", stacklevel=2
+            )
         chosen = as_integers(voxels, "voxels")
         check_range(chosen, "voxels", self.num_voxels)
         rows = self._tensor(chosen)
@@ -142,12 +198,13 @@ class Case:
         part.matrix, part.grid, part.partial = take_rows(self.matrix, chosen), None, True
         places = {name: place[own].sort().values for name, own in self.structures.items()}
         part.structures = {name: own[own >= 0] for name, own in places.items()}
-        part.voxel_volumes = None if self.voxel_volumes is None else self.voxel_volumes[rows]
+        cc, part.ct = self.voxel_cc(), None
+        part.voxel_volumes = None if cc is None else self._tensor(cc[chosen])
         return part
 
     def save(self, path: PathLike) -> None:
         """Write an npz file that `load_case` reads back."""
-        write_case_file(path, vars(self.to("cpu")))
+        write_case_file(path, self.to("cpu"))
 
     def __repr__(self) -> str:
         lines = [
@@ -175,6 +232,13 @@ class Case:
             str(name): self._tensor(self._rows(voxels, f"structure '{name}'"))
             for name, voxels in structures.items()
         }
+
+    def _checked_ct(self, ct: CtGrid) -> CtGrid:
+        if not isinstance(ct, CtGrid):
+            raise TypeError(f"ct must be an imrt.CtGrid, not {type(ct).__name__}")
+        if self.grid is None or ct.structures.keys() != self.structures.keys():
+            raise ValueError("ct needs the case's grid, and the same structures as the case")
+        return ct
 
     def _rows(self, voxels: ArrayLike, name: str) -> np.ndarray:
         array = as_array(voxels, name)
@@ -207,6 +271,22 @@ class Case:
         if volumes.min() < 0 or not all(volumes[rows].all() for rows in self.structures.values()):
             raise ValueError("voxel_volumes must be positive (or 0 outside every structure)")
         return volumes
+
+
+def is_uid(text: object) -> bool:
+    return (
+        isinstance(text, str) and len(text) <= 64 and bool(re.fullmatch(r"[0-9]+(\.[0-9]+)+", text))
+    )
+
+
+def _pairs(value: Any, name: str, count: int) -> np.ndarray | None:
+    """Two numbers for each beamlet."""
+    if value is None:
+        return None
+    shape = as_array(value, name).shape
+    if shape not in ((), (2,), (count, 2)):
+        raise ValueError(f"{name} must have shape ({count}, 2), not {shape}")
+    return np.broadcast_to(as_reals(value, name).reshape(shape), (count, 2)).copy()
 
 
 def _optional_reals(value: Any, name: str, length: int | None = None) -> tuple[float, ...] | None:

@@ -1,22 +1,26 @@
 """The npz layout of a case. Its arrays stand for the arguments of `Case`."""
 
-from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from ..utils.files import PathLike
 from .archive import Archive, write_archive
-from .arrays import as_integers
-from .grid import Grid
+from .arrays import as_integers, as_reals
+from .grid import CtGrid, Grid
 from .matrix import check_shape, compressed
 
-VERSION = 1
+VERSION = 2
 _BEAMLET_KEYS = ("beamlet_beam", "beamlet_row", "beamlet_col")
+_FRAME = "frame_of_reference_uid"
 _COUNTS = ("fractions", "body_one_in")
 # By argument: its array, and the limit on that array's size.
 _OPTIONAL = {
     "voxel_volumes": ("voxel_volumes", "voxels"),
     "gantry_angles": ("gantry_angles_deg", "beams"),
     "couch_angles": ("couch_angles_deg", "beams"),
+    "collimator_angles": ("collimator_angles_deg", "beams"),
+    "source_distance": ("sad_mm", "beams"),
     "isocenter": ("isocenter_xyz_mm", "beams"),
 }
 
@@ -35,7 +39,11 @@ def read_case_file(path: PathLike) -> dict[str, Any]:
         doses, indices = archive.array("data", "nonzeros"), archive.array("indices", "nonzeros")
         counts = (key for key in _COUNTS if key in archive)
         return {
-            "grid": _grid(archive),
+            "grid": _grid(archive, "grid"),
+            "ct": _ct(archive, names),
+            "beamlet_size": _pairs(archive, "beamlet_width_mm", "beamlet_height_mm", shape[1]),
+            "beamlet_centres": _pairs(archive, "beamlet_bev_x_mm", "beamlet_bev_z_mm", shape[1]),
+            "frame_of_reference": "".join(_texts(archive, _FRAME)) if _FRAME in archive else None,
             "matrix": compressed(layout, doses, indices, archive.array("indptr"), shape),
             "structures": {name: archive.array(_structure_key(name)) for name in names},
             **{key: archive.array(key, "beamlets") for key in _BEAMLET_KEYS},
@@ -44,9 +52,9 @@ def read_case_file(path: PathLike) -> dict[str, Any]:
         }
 
 
-def write_case_file(path: PathLike, fields: Mapping[str, Any]) -> None:
-    """`fields` are the attributes of a case on the CPU."""
-    matrix, grid, structures = fields["matrix"], fields["grid"], fields["structures"]
+def write_case_file(path: PathLike, case: Any) -> None:
+    """`case` is on the CPU."""
+    matrix, structures = case.matrix, case.structures
     arrays = {
         "case_version": VERSION,
         "format": "csr",
@@ -56,13 +64,22 @@ def write_case_file(path: PathLike, fields: Mapping[str, Any]) -> None:
         "indptr": matrix.crow_indices(),
         "structure_names": list(structures),
         **{_structure_key(name): rows.int() for name, rows in structures.items()},
-        **{key: fields[key].int() for key in _BEAMLET_KEYS},
-        **{key: fields[key] for key in _COUNTS},
-        **{key: fields[name] for name, (key, _) in _OPTIONAL.items()},
+        **{key: getattr(case, key).int() for key in _BEAMLET_KEYS},
+        **{key: getattr(case, key) for key in _COUNTS},
+        **{key: getattr(case, name) for name, (key, _) in _OPTIONAL.items()},
+        _FRAME: case.frame_of_reference,
     }
-    if grid is not None:
-        arrays |= {"grid_shape_zyx": grid.shape, "grid_spacing_zyx_mm": grid.spacing}
-        arrays |= {"grid_origin_zyx_mm": grid.origin, "grid_rows": grid.rows}
+    for prefix, grid in (("grid", case.grid), ("ct", case.ct and case.ct.grid)):
+        if grid is not None:
+            arrays |= {f"{prefix}_shape_zyx": grid.shape, f"{prefix}_spacing_zyx_mm": grid.spacing}
+            arrays |= {f"{prefix}_origin_zyx_mm": grid.origin, f"{prefix}_rows": grid.rows}
+    if case.ct:
+        arrays |= {f"ct_structure_{name}": own for name, own in case.ct.structures.items()}
+        arrays["ct_rim"] = case.ct.rim
+    if case.beamlet_size is not None:
+        arrays["beamlet_width_mm"], arrays["beamlet_height_mm"] = case.beamlet_size.T
+    if case.beamlet_centres is not None:
+        arrays["beamlet_bev_x_mm"], arrays["beamlet_bev_z_mm"] = case.beamlet_centres.T
     write_archive(path, {key: value for key, value in arrays.items() if value is not None})
 
 
@@ -76,13 +93,30 @@ def _texts(archive: Archive, key: str) -> list[str]:
     return archive.array(key, "structures").astype(str).ravel().tolist()
 
 
-def _grid(archive: Archive) -> Grid | None:
-    if "grid_shape_zyx" not in archive or "grid_spacing_zyx_mm" not in archive:
+def _grid(archive: Archive, prefix: str) -> Grid | None:
+    shape, spacing = f"{prefix}_shape_zyx", f"{prefix}_spacing_zyx_mm"
+    if shape not in archive or spacing not in archive:
         return None
-    origin = archive.optional("grid_origin_zyx_mm")
-    return Grid(
-        archive.array("grid_shape_zyx"),
-        archive.array("grid_spacing_zyx_mm"),
-        (0, 0, 0) if origin is None else origin,
-        archive.optional("grid_rows"),
-    )
+    origin, rows = archive.optional(f"{prefix}_origin_zyx_mm"), archive.optional(f"{prefix}_rows")
+    origin = np.zeros(3) if origin is None else origin
+    return Grid(archive.array(shape), archive.array(spacing), origin, rows)
+
+
+def _ct(archive: Archive, names: list[str]) -> CtGrid | None:
+    if "ct_rim" not in archive or (grid := _grid(archive, "ct")) is None:
+        return None
+    structures = {name: archive.array(f"ct_structure_{name}") for name in names}
+    return CtGrid(grid, structures, as_reals(archive.array("ct_rim"), "ct_rim", 1)[0])
+
+
+def _pairs(archive: Archive, first: str, second: str, beamlets: int) -> np.ndarray | None:
+    """Each array holds one number, or one for each beamlet. A missing height is the width."""
+    second = first if second not in archive and "width" in first else second
+    if first not in archive or second not in archive:
+        return None
+    arrays = {key: archive.array(key, "beamlets") for key in (first, second)}
+    pair = [
+        as_reals(arrays[key], key, 1 if arrays[key].size == 1 else beamlets)
+        for key in (first, second)
+    ]
+    return np.stack([np.broadcast_to(own, beamlets) for own in pair], 1)

@@ -151,6 +151,5 @@ def _irradiate(
         columns[span] = np.add.outer(plane.indices * rows, leaves).ravel()
     beam, col, row = np.indices((beams, cols, rows))
     matrix = compressed("csr", doses, columns, starts, (counts.size, beam.size))
-    return Case(
-        matrix, structures, beam, row, col, grid=grid, gantry_angles=angles, isocenter=(0, 0, 0)
-    )
+    geometry: dict[str, Any] = {"gantry_angles": angles, "isocenter": (0, 0, 0), "grid": grid}
+    return Case(matrix, structures, beam, row, col, beamlet_size=width, **geometry)

@@ -1,9 +1,9 @@
-"""Apertures, and the plan that they make."""
+"""A plan: its apertures, its dose, and how it fares."""
 
 import json
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,80 +12,75 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from ..status import Status
-from ..utils.arrays import as_count, as_number
+from ..utils.arrays import as_count
 from ..utils.files import PathLike
 from ..utils.ranks import Ranks
+from .aperture import Aperture
 from .archive import Archive, reading, write_archive
-from .arrays import as_integers
 from .case import Case
-from .goal_parser import Goals, parse_goals
+from .delivery import delivery
+from .goal_parser import Goals, Prescription, Protocol, read_goals, resolve
 from .goals import Goal, GoalResult
+from .machine import Machine, MachineChoice, broken_rules, read_machine
+from .points import Points
+from .statistics import Spot, Statistics, cold_spot_note, overlap_notes, spots, statistics
 
-VERSION = 1
+VERSION = 2
 NOTICE = "For research only. Not for treating patients."
-
-
-@dataclass(frozen=True)
-class Aperture:
-    """One shape of one beam: the beamlets with `left[row] <= col < right[row]` are open.
-
-    Args:
-        beam: Its number in the case, from 0.
-        intensity: In the dose matrix's own unit.
-        left: For each leaf row of the beam, the first open position.
-        right: And the first closed position after that.
-
-    Raises:
-        ValueError: If a figure is negative, or `left` exceeds `right`.
-    """
-
-    beam: int
-    intensity: float
-    left: tuple[int, ...]
-    right: tuple[int, ...]
-
-    def __post_init__(self) -> None:
-        left = as_integers(self.left, "left")
-        right = as_integers(self.right, "right", len(left))
-        if (left < 0).any() or (left > right).any():
-            raise ValueError("an aperture needs 0 <= left <= right in every leaf row")
-        object.__setattr__(self, "beam", as_count(self.beam, "beam", least=0))
-        object.__setattr__(self, "intensity", as_number(self.intensity, "intensity"))
-        object.__setattr__(self, "left", tuple(left.tolist()))
-        object.__setattr__(self, "right", tuple(right.tolist()))
-        if self.intensity < 0:
-            raise ValueError(f"intensity must not be negative, not {self.intensity:g}")
-
-    def beamlets(self, case: Case) -> Tensor:
-        """The columns of the case's matrix that this aperture opens."""
-        if self.beam >= case.num_beams:
-            raise ValueError(f"an aperture has beam {self.beam}; the case has {case.num_beams}")
-        rows = case.leaf_rows[self.beam]
-        if len(self.left) != rows:
-            raise ValueError(f"beam {self.beam} has {rows} leaf rows, not {len(self.left)}")
-        cells = case.beamlet_index[self.beam, :rows]
-        left, right = torch.tensor([self.left, self.right], device=case.device)[:, :, None]
-        place = torch.arange(cells.shape[1], device=case.device)
-        opened = cells[(left <= place) & (place < right)]
-        if len(opened) != sum(self.right) - sum(self.left) or (opened < 0).any():
-            raise ValueError(f"an aperture of beam {self.beam} opens a cell that has no beamlet")
-        return opened
+_PLAIN = ("bound_scope", "fractions", "judged_on", "prescriptions", "delivery")  # JSON as they are
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A deliverable plan, and how it fares on its goals. For research only."""
+    """A plan, and how it fares on its goals. For research only.
+
+    Attributes:
+        apertures: Each with its beam, leaf positions and intensity.
+        dose: Gy in every row of the matrix, which is `matrix @ fluence`.
+        fluence: Per beamlet, the intensity that it gets, transmission included.
+        goals: For each, what was reached and whether that meets it.
+        status: `feasible` if every goal is met; else `infeasible` if that is proven; else `unmet`.
+        message: The same in words, with anything else that needs attention.
+        angles: Gantry degrees of each of `beams`, if the case knows them.
+        objective: NaN if nothing was minimised.
+        lower_bound: On the objective; -inf where none is proven.
+        seconds: The time that planning took.
+        bound_scope: Which plans `lower_bound` holds for.
+        machine: The machine that it is for, or None for free apertures.
+        broken_rules: The machine's rules that apertures given to `make_plan` break.
+        fractions: The number of sessions, if known.
+        judged_on: "CT grid" or "dose grid".
+        prescriptions: Gy, by target.
+        statistics: By structure: min, mean, max, D2 and D98 in Gy, and for a target also
+            homogeneity, (D2 - D98) / D50, and Paddick's conformity of the 95% isodose.
+        hottest: The dose, structure and position of the hottest voxel.
+        coldest: Those of the target voxel that is coldest beside its prescription.
+        delivery: Leaf positions in mm and monitor units, if the case has the geometry.
+    """
 
     apertures: list[Aperture]
-    dose: Tensor  # Gy in every voxel: matrix @ fluence
-    fluence: Tensor  # per beamlet, the summed intensity of the apertures that open it
+    dose: Tensor
+    fluence: Tensor
     goals: list[GoalResult]
     status: Status
     message: str
-    angles: list[float] | None  # gantry degrees of each of `beams`, if the case knows them
-    objective: float  # NaN if nothing was minimised
-    lower_bound: float  # -inf where none is proven
+    angles: list[float] | None
+    objective: float
+    lower_bound: float
     seconds: float
+    bound_scope: str = ""
+    machine: Machine | None = None
+    broken_rules: tuple[str, ...] = ()
+    fractions: int | None = None
+    judged_on: str = "dose grid"
+    prescriptions: dict[str, float] = field(default_factory=dict)
+    statistics: dict[str, Statistics] = field(default_factory=dict)
+    hottest: Spot | None = None
+    coldest: Spot | None = None
+    delivery: dict[str, Any] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"prescriptions": {}, "statistics": {}} | state)
 
     @property
     def beams(self) -> list[int]:
@@ -105,9 +100,15 @@ class Plan:
             f"total intensity {self.total_intensity:,.5g}, {self.seconds:.1f} s"
         )
 
+    @property
+    def bound_text(self) -> str:
+        return f"at least {self.lower_bound:.4g} for {self.bound_scope}"
+
     def __repr__(self) -> str:
-        goals = (f"  {result}" for result in self.goals)
-        return "\n".join([f"Plan: {self.summary}", *goals, self.message])
+        lines = [f"Plan: {self.summary}", *(f"  {result}" for result in self.goals)]
+        if self.bound_scope:
+            lines.append(f"Objective {self.objective:.4g}; {self.bound_text}.")
+        return "\n".join([*lines, f"Judged on the {self.judged_on}.", self.message])
 
     def to_dict(self) -> dict[str, Any]:
         """All but the dose and the fluence, as strict JSON: a number not finite is None."""
@@ -125,6 +126,12 @@ class Plan:
             "objective": self.objective if math.isfinite(self.objective) else None,
             "lower_bound": self.lower_bound if math.isfinite(self.lower_bound) else None,
             "seconds": self.seconds,
+            **{name: getattr(self, name) for name in _PLAIN},
+            "machine": self.machine and asdict(self.machine),
+            "broken_rules": list(self.broken_rules),
+            "statistics": {name: dict(own) for name, own in self.statistics.items()},
+            "hottest": self.hottest and self.hottest._asdict(),
+            "coldest": self.coldest and self.coldest._asdict(),
             "notice": NOTICE,
         }
 
@@ -161,7 +168,22 @@ class Plan:
                 objective=objective,
                 lower_bound=lower_bound,
                 seconds=record["seconds"],
+                **(_added_in_version_2(record) if "statistics" in record else {}),
             )
+
+
+def _added_in_version_2(record: dict[str, Any]) -> dict[str, Any]:
+    def spot(fields: dict[str, Any]) -> Spot:
+        position = fields["position"]
+        return Spot(fields["dose"], fields["structure"], position and tuple(position))
+
+    return {
+        **{name: record[name] for name in _PLAIN},
+        **{name: record[name] and spot(record[name]) for name in ("hottest", "coldest")},
+        "machine": record["machine"] and Machine(**record["machine"]),
+        "broken_rules": tuple(record["broken_rules"]),
+        "statistics": {name: Statistics(own) for name, own in record["statistics"].items()},
+    }
 
 
 def make_plan(
@@ -169,6 +191,9 @@ def make_plan(
     apertures: Iterable[Aperture],
     goals: Goals,
     *,
+    prescription: Prescription = None,
+    fractions: int | None = None,
+    machine: MachineChoice = "auto",
     proven: Collection[int] = (),
     message: str | None = None,
     objective: float = math.nan,
@@ -180,10 +205,15 @@ def make_plan(
 
     Args:
         case: The patient and the beams.
-        apertures: Each with its intensity.
+        apertures: Each with its intensity. One that breaks a machine's rule is reported, in
+            `broken_rules` and the message, and still counts.
         goals: As for `optimize`.
+        prescription: Likewise.
+        fractions: Likewise.
+        machine: Whose rules to check and whose transmission to add. With `"auto"`, the plan's
+            machine is `Machine()` if the apertures keep its rules, and otherwise `None`.
         proven: The positions of goals that are proven impossible, alone or together.
-        message: Replaces the plan's own account of its goals.
+        message: Replaces the plan's own.
         objective: Recorded as given.
         lower_bound: Likewise.
         seconds: Likewise.
@@ -194,23 +224,53 @@ def make_plan(
         `proven` is missed; else `unmet`.
 
     Raises:
+        TypeError: If an argument is of the wrong kind.
         ValueError: If a goal is malformed, or an aperture does not fit its beam.
     """
-    apertures, ranks = list(apertures), Ranks(group)
-    summed = torch.zeros(case.num_beamlets, dtype=torch.float64, device=case.device)
-    for aperture in apertures:
-        if not isinstance(aperture, Aperture):
-            raise TypeError(f"apertures must hold imrt.Aperture, not {type(aperture).__name__}")
-        summed[aperture.beamlets(case)] += aperture.intensity
-    fluence = summed.float()
+    ranks, fractions = Ranks(group), read_fractions(fractions, case)
+    protocol = resolve(read_goals(goals), case, prescription, ranks)
+    plan = judge(case, list(apertures), protocol, read_machine(machine), fractions, proven, ranks)
+    return replace(
+        plan,
+        machine=None if machine == "auto" and plan.broken_rules else plan.machine,
+        message=plan.message if message is None else message,
+        objective=float(objective),
+        lower_bound=float(lower_bound),
+        seconds=float(seconds),
+    )
+
+
+def read_fractions(fractions: int | None, case: Case) -> int | None:
+    if not isinstance(case, Case):
+        raise TypeError(f"case must be an imrt.Case, not {type(case).__name__}; see load_case")
+    return case.fractions if fractions is None else as_count(fractions, "fractions")
+
+
+def judge(
+    case: Case,
+    apertures: list[Aperture],
+    protocol: Protocol,
+    machine: Machine | None,
+    fractions: int | None,
+    proven: Collection[int],
+    ranks: Ranks,
+) -> Plan:
+    """The plan of these apertures, with no objective, bound or time."""
+    fluence = _fluence(case, apertures, machine.transmission if machine else 0.0)
     dose = case.matrix @ fluence
     if ranks.total(float(not dose.isfinite().all())):
         raise ValueError("the intensities are so large that the dose overflows")
-    results = []
-    for position, goal in enumerate(require_voxels(case, parse_goals(goals, case), ranks)):
-        result = goal.evaluate(case, dose, ranks)
+    points = Points(case, [*case.structures, *protocol.structures])
+    doses, results = points.doses(dose), []
+    figures = points.figures(protocol.goals, doses, ranks).tolist()
+    for position, (goal, own) in enumerate(zip(protocol.goals, figures, strict=True)):
+        result = goal.result(*own)
         results.append(replace(result, proven=position in proven and not result.met))
+    hottest, coldest = spots(points, doses, protocol.targets, ranks)
+    broken = broken_rules(machine, case, apertures, fractions) if machine else []
     status, verdict = _outcome(results)
+    notes = overlap_notes(points, results, ranks) + cold_spot_note(coldest, protocol.targets)
+    notes += [f"The machine's rules are broken ({'; '.join(broken)})."] * bool(broken)
     beams, gantry = sorted({aperture.beam for aperture in apertures}), case.gantry_angles
     return Plan(
         apertures=apertures,
@@ -218,20 +278,31 @@ def make_plan(
         fluence=fluence,
         goals=results,
         status=status,
-        message=verdict if message is None else message,
+        message=" ".join([verdict, *notes]),
         angles=None if gantry is None else [gantry[beam] for beam in beams],
-        objective=float(objective),
-        lower_bound=float(lower_bound),
-        seconds=float(seconds),
+        objective=math.nan,
+        lower_bound=-math.inf,
+        seconds=0.0,
+        machine=machine,
+        broken_rules=tuple(broken),
+        fractions=fractions,
+        judged_on="CT grid" if case.ct else "dose grid",
+        prescriptions=protocol.targets,
+        statistics=statistics(points, doses, protocol.targets, ranks),
+        hottest=hottest,
+        coldest=coldest,
+        delivery=delivery(case, apertures, machine, fractions),
     )
 
 
-def require_voxels(case: Case, goals: list[Goal], ranks: Ranks) -> list[Goal]:
-    """The goals, if each has voxels on some rank. Only a partial case can lack them."""
-    for name in dict.fromkeys(goal.structure for goal in goals):
-        if not ranks.total(len(case.structures[name])):
-            raise ValueError(f"structure '{name}' is empty")
-    return goals
+def _fluence(case: Case, apertures: list[Aperture], transmission: float) -> Tensor:
+    cells, summed = case.beamlet_index.cpu().numpy(), np.zeros(case.num_beamlets)
+    for own in apertures:
+        if not isinstance(own, Aperture):
+            raise TypeError(f"apertures must hold imrt.Aperture, not {type(own).__name__}")
+        summed[own.opened(cells)] += (1 - transmission) * own.intensity
+        summed[cells[own.beam][cells[own.beam] >= 0]] += transmission * own.intensity
+    return torch.from_numpy(summed).to(case.device, torch.float32)
 
 
 def _outcome(results: list[GoalResult]) -> tuple[Status, str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
@@ -16,14 +17,23 @@ from ..utils.arrays import as_count, as_positive
 from ..utils.progress_bar import ProgressBar
 from ..utils.ranks import Ranks
 from .case import Case
-from .goal_parser import Goals, parse_goals
-from .plan import Plan, make_plan, require_voxels
+from .goal_parser import Goals, Prescription, read_goals, resolve
+from .machine import MachineChoice, read_machine
+from .plan import Plan, judge, read_fractions
 from .planning.best import BestPlan
+from .planning.bound import fluence_bound
 from .planning.convex import solve_convex_model
 from .planning.proofs import conflict_by_counting
-from .planning.search import Search
+from .planning.search import search
 from .planning.task import Limits, Task
+from .planning.working_set import WorkingSet
 
+_FOR_THE_BOUND = 0.07  # the share of a time limit that the search leaves
+_BOUND_ROUNDS, _TIMED_BOUND_ROUNDS = 4, 20
+_LIFTED = (
+    " No plan was found that meets them under the rules of Machine(), so those were lifted: these "
+    "apertures may not be deliverable. Pass machine=Machine() to keep the rules, or more apertures."
+)
 _CGO_ROUNDS = 1000  # as in the paper; left alone, CGO would go on for hours
 _CUT_SHORT = {
     Status.TIME_LIMIT: " The time limit ended the search.",
@@ -47,6 +57,9 @@ def optimize(
     case: Case,
     goals: Goals,
     *,
+    prescription: Prescription = None,
+    fractions: int | None = None,
+    machine: MachineChoice = "auto",
     max_angles: int | None = None,
     max_apertures: int | None = None,
     max_intensity: float | None = None,
@@ -67,12 +80,19 @@ def optimize(
 
     Args:
         case: The plan is made on its device.
-        goals: Strings such as `"PTV: V68 >= 95%"`, or the path of a file of them.
+        goals: Strings such as `"PTV: V68 >= 95%"` or `"Rectum: minimize Dmean"`, or the path of a
+            file of them or of PortPy's criteria.
+        prescription: In Gy: one figure, or a dict by target. Doses in percent refer to it.
+        fractions: The number of sessions, for monitor units. By default, the case's.
+        machine: A `Machine`, whose rules always hold; `None` for the paper's free apertures; or
+            `"auto"`, which keeps to `Machine()` unless only free apertures meet the goals. That
+            is `None` under `convex` or `phi`.
         max_angles: The most beams in use.
         max_apertures: The most apertures, over all beams.
         max_intensity: The most that the intensities sum to. The default does not bind.
         phi: The most that each beam's largest intensity sums to, as a share of `max_intensity`.
-        time_limit: In seconds. Without one, the search ends when it no longer improves.
+        time_limit: In seconds. With one, the plan is improved until it is spent or nothing
+            improves. Without one, the search ends soon after the goals are met.
         seed: Of the search.
         group: A `torch.distributed` process group, whose ranks each hold some of the voxels.
         convex: Solve the paper's convex model, with a lower bound and no counting limits.
@@ -97,50 +117,83 @@ def optimize(
     ranks = Ranks(group)
     monitor = Monitor(ranks=ranks)
     with ranks.together():
-        if not isinstance(case, Case):
-            raise TypeError(f"case must be an imrt.Case, not {type(case).__name__}; see load_case")
+        fractions = read_fractions(fractions, case)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {type(callback).__name__}")
-        bar, parsed = ProgressBar(progress), parse_goals(goals, case)
+        bar, request = ProgressBar(progress), read_goals(goals)
         limits = _read_limits(max_angles, max_apertures, max_intensity, phi)
         _check_method(convex, oracle, refine, limits)
+        rules, auto = read_machine(machine), isinstance(machine, str)
+        rules = None if auto and (convex or phi is not None) else rules
+        limits = replace(limits, machine=rules, fractions=fractions)
+        if convex and any(own.aim for own in request.statements):
+            raise ValueError("the paper's convex model has no aims: give limits, or convex=False")
         seed = as_count(seed, "seed", least=0)
-        monitor.time_limit = read_time_limit(time_limit)
+        seconds = read_time_limit(time_limit)
+        monitor.time_limit = (1 - _FOR_THE_BOUND) * seconds
         rounds = _CGO_ROUNDS if oracle == "cgo" else math.inf
         monitor.max_iter = read_max_iter(max_iter, rounds, monitor.time_limit)
-    ranks.require_same(parsed, "goals")
+    ranks.require_same((request, prescription), "goals")
     ranks.require_same((limits, seed, convex, oracle, refine), "the limits, seed and method")
     ranks.require_same(case.beamlet_index.tolist() if not ranks.alone else None, "the beamlets")
     bar.enabled &= ranks.is_first
+    protocol = resolve(request, case, prescription, ranks)
 
     def report() -> Plan:
-        objective = best.score.objective
-        bound = best.bound if best.bound <= objective else -math.inf  # else it breaks a CVaR limit
-        figures: dict[str, Any] = {"seconds": monitor.seconds, "group": group}
-        figures |= {"objective": objective, "lower_bound": bound}
-        apertures = best.shapes.apertures(case)
-        return make_plan(case, apertures, parsed, proven=best.proven, **figures)
+        answer = best.answer
+        apertures, objective = answer.shapes.apertures(case), answer.score.objective
+        plan = judge(case, apertures, protocol, answer.machine, fractions, best.proven, ranks)
+        message = plan.message + _LIFTED * (answer is not best)
+        return replace(plan, objective=objective, message=message, seconds=monitor.seconds)
 
     def listen(record: Record, _: Any) -> bool:
-        met = int((best.score.excess <= 0).sum())
-        text = f"{met} of {len(parsed)} goals met, {len(best.shapes)} apertures"
-        bar.update(met / len(parsed), text)
+        met, goals = int((best.answer.score.excess <= 0).sum()), len(protocol.goals)
+        bar.update(met / goals, f"{met} of {goals} goals met, {len(best.answer.shapes)} apertures")
         return callback is not None and bool(callback(PlanProgress(*record, report)))
 
     monitor.listener = listen
     with bar:
-        best = BestPlan(Task(case, require_voxels(case, parsed, ranks), limits, ranks), monitor)
-        best.proven = conflict_by_counting(best.task)
-        if convex and best.task.prescriptions:
-            solve_convex_model(best, monitor, oracle, refine)
-        elif best.task.prescriptions:  # with no target, no dose is the best plan
-            Search(best, monitor, seed).run(refine)
-    plan = report()
+        best = BestPlan(task := Task(case, protocol, limits, ranks), monitor)
+        best.proven, bound = conflict_by_counting(task), {}
+        if task.prescriptions:  # with no target, no dose is the best plan
+            voxels = WorkingSet(task, None if convex else seed)
+            if convex:
+                solve_convex_model(best, monitor, voxels, oracle, refine)
+            else:
+                search(best, monitor, voxels, seed, refine, may_lift=auto)
+            if monitor.stop != Status.STOPPED:
+                bound = _bound(best.answer, voxels, convex, monitor, seconds)
+    plan = replace(report(), **bound)
     if plan.status == Status.UNMET and monitor.stop is not None:
         plan = replace(plan, message=plan.message + _CUT_SHORT[monitor.stop])
     if monitor.stop != Status.STOPPED:
         warn_if_unfinished(plan.status, plan.message)
     return plan
+
+
+def _bound(
+    best: BestPlan, voxels: WorkingSet, convex: bool, monitor: Monitor, seconds: float
+) -> dict[str, Any]:
+    """The plan's `lower_bound` and `bound_scope`."""
+    task = best.task
+    if best.score.objective >= best.bound > 0:  # above the objective, the plan breaks a CVaR limit
+        scope = "any plan that keeps the convex model's CVaR limits"
+        return {"lower_bound": best.bound, "bound_scope": scope}
+
+    asked = [monitor.seconds]
+
+    def is_late() -> bool:
+        """Whether another round as long as the last would pass the time limit."""
+        asked.append(monitor.seconds)
+        return bool(task.ranks.total(2 * asked[-1] - asked[-2] > seconds))
+
+    if is_late():
+        return {}
+    beams = np.arange(task.case.num_beams) if convex else best.shapes.beams
+    rounds = _TIMED_BOUND_ROUNDS if math.isfinite(seconds) else _BOUND_ROUNDS
+    bound = fluence_bound(voxels, beams, task.collimator.fluence(best.shapes), rounds, is_late)
+    scope = f"any fluence on {'any' if convex else 'these'} beams, whatever goals it meets"
+    return {"lower_bound": min(bound, best.score.objective), "bound_scope": scope}
 
 
 def _read_limits(angles: Any, apertures: Any, intensity: Any, phi: Any) -> Limits:

@@ -3,22 +3,25 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...utils.files import PathLike, atomic_path
 from ..case import Case
+from ..delivery import delivery
 from ..plan import Plan
 
-_NEED_A_GRID = ("dose.dcm", "slice.png")
+_OPTIONAL = ("dose.dcm", "slice.png", "plan.dcm")
 
 
 def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
     """Write the plan, the dose and the pictures into `folder`, and return their paths.
 
     No earlier file is replaced until all the new ones are written. A case without a grid has no
-    DICOM file and no slice; those of an earlier plan are then removed, as they would mislead.
+    RT Dose and no slice, and one without angles or beamlet sizes no RT Plan; those of an earlier
+    plan are then removed, as they would mislead.
 
     Args:
         case: The case that the plan was made for.
@@ -34,10 +37,11 @@ def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
     """
     # matplotlib and pydicom are slow to import.
     from .apertures import draw_apertures
-    from .dicom import write_rt_dose
+    from .dicom import Study, write_rt_dose
     from .dose_slice import draw_slice
     from .dvh import draw_dvh
     from .figures import save_figure
+    from .rt_plan import write_rt_plan
 
     if len(plan.dose) != case.num_voxels or len(plan.fluence) != case.num_beamlets:
         raise ValueError("the plan was made for another case: its voxels or beamlets differ")
@@ -45,7 +49,10 @@ def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"cannot write into {folder}: it is not a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    dose = plan.dose.cpu().numpy()
+    dose, study = plan.dose.cpu().numpy(), Study.in_frame(case.frame_of_reference)
+    if plan.delivery is None:  # a plan of the first release has none
+        fractions = plan.fractions or case.fractions
+        plan = replace(plan, delivery=delivery(case, plan.apertures, plan.machine, fractions))
     writers: dict[str, Callable[[Path], object]] = {
         "plan.npz": plan.save,
         "plan.json": lambda path: path.write_text(json.dumps(plan.to_dict()) + "\n"),
@@ -54,8 +61,11 @@ def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
         "apertures.png": lambda path: save_figure(draw_apertures(case, plan), path),
     }
     if (grid := case.grid) is not None:
-        writers["dose.dcm"] = lambda path: write_rt_dose(grid, dose, case.body_one_in > 1, path)
+        sampled = case.body_one_in > 1
+        writers["dose.dcm"] = lambda path: write_rt_dose(grid, dose, sampled, study, path)
         writers["slice.png"] = lambda path: save_figure(draw_slice(case, grid, plan), path)
+    if (geometry := plan.delivery) is not None:
+        writers["plan.dcm"] = lambda path: write_rt_plan(geometry, study, path)
     with ExitStack() as pending:
         for name, write in writers.items():
             if (folder / name).is_dir():  # found now, or it would stop the renaming halfway
@@ -66,6 +76,6 @@ def write_outputs(case: Case, plan: Plan, folder: PathLike) -> list[Path]:
             except OSError as error:  # its own text names the scratch file, or none
                 cause = f"cannot write {folder / name}: {error.strerror or error}"
                 raise OSError(f"{cause}; earlier output is unchanged") from error
-    for name in _NEED_A_GRID if grid is None else ():
+    for name in set(_OPTIONAL) - set(writers):
         (folder / name).unlink(missing_ok=True)
     return [folder / name for name in writers]

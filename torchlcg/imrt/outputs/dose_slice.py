@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,9 +13,11 @@ from scipy import ndimage
 from ..case import Case
 from ..grid import Grid
 from ..plan import Plan
+from ..points import Points
 from .figures import beam_label, new_figure, structure_colours
 
 _LABELLED_BEAMS = 36
+_ISODOSES = {30: "deepskyblue", 50: "cyan", 80: "lime", 95: "yellow", 107: "red"}  # by percent
 
 
 def draw_slice(case: Case, grid: Grid, plan: Plan) -> Figure:
@@ -46,6 +49,8 @@ def draw_slice(case: Case, grid: Grid, plan: Plan) -> Figure:
         outline = axes.contour(x, y, np.pad(masks[name], 1), [0.5], colors=[colours[name]])
         outline.set(linewidth=1.3, path_effects=[withStroke(linewidth=2.4, foreground="white")])
     handles = [Line2D([], [], color=colours[name]) for name in drawn]
+    isodoses = _draw_isodoses(axes, plan, (x, y, np.pad(plane, 1, "edge")))
+    handles, drawn = [*handles, *isodoses.values()], [*drawn, *isodoses]
     figure.legend(handles, drawn, loc="outside right center", fontsize=9, frameon=False)
 
     occupied = np.any([plane > 0, target[level], *masks.values()], axis=0)
@@ -59,16 +64,34 @@ def draw_slice(case: Case, grid: Grid, plan: Plan) -> Figure:
     return figure
 
 
+def _draw_isodoses(axes: Axes, plan: Plan, field: tuple[np.ndarray, ...]) -> dict[str, Line2D]:
+    """At shares of the highest prescription, or else of the hottest voxel. Returns the legend."""
+    whole, legend = max(plan.prescriptions.values(), default=float(plan.dose.max())), {}
+    for percent, colour in _ISODOSES.items():
+        if field[2].min() < (level := whole * percent / 100) < field[2].max():
+            lines = axes.contour(*field, [level], colors=colour, linewidths=0.9, linestyles="--")
+            lines.set_gid("isodose")
+            legend[f"{level:.3g} Gy, {percent}%"] = Line2D([], [], color=colour, linestyle="--")
+    return legend
+
+
 def _mask(case: Case, grid: Grid, names: list[str]) -> np.ndarray:
     member = np.zeros(case.num_voxels, bool)
     for name in names:
-        member[case.structures[name].cpu().numpy()] = True
+        if name in case.structures:
+            member[case.structures[name].cpu().numpy()] = True
+        else:  # made from others: the rows that it mostly fills
+            points = Points(case, [name])
+            shares = torch.zeros_like(points.volumes)
+            shares[points.members[name]] = points.volumes_of(name)
+            member |= (points.spread(shares) > points.volumes[: len(member)] / 2).cpu().numpy()
     return grid.cube(member)
 
 
 def _target(case: Case, grid: Grid, plan: Plan, dose: np.ndarray) -> np.ndarray:
     """The cells that should get dose; failing any, the hottest."""
-    mask = _mask(case, grid, [r.goal.structure for r in plan.goals if r.goal.sign < 0])
+    wanted = [result.goal.structure for result in plan.goals if result.goal.sign < 0]
+    mask = _mask(case, grid, [*plan.prescriptions, *wanted])
     return mask if mask.any() else dose == dose.max()
 
 

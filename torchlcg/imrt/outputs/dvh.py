@@ -9,34 +9,37 @@ from matplotlib.lines import Line2D
 from ..case import Case
 from ..goals import Goal
 from ..plan import Plan
+from ..points import Points
 from .figures import new_figure, structure_colours
 
 _POINTS = 1000
 _KEY = (
     ("v", "0.5", "at most"),
     ("^", "0.5", "at least"),
-    ("D", "0.5", "mean dose"),
+    ("D", "0.5", "mean or gEUD"),
     ("o", "none", "missed"),
 )
 
 
 def draw_dvh(case: Case, plan: Plan) -> Figure:
     met = sum(result.met for result in plan.goals)
-    title = f"Dose-volume histogram: {met} of {len(plan.goals)} goals met"
+    title = f"Dose-volume histogram on the {plan.judged_on}: {met} of {len(plan.goals)} goals met"
     figure, axes = new_figure(9, 5.5, title)
     top = 1.05 * max(float(plan.dose.max()), *(result.goal.level for result in plan.goals)) or 1.0
     levels = np.linspace(0, top, _POINTS)
     colours = structure_colours(case, plan)
-    dose = plan.dose.cpu().numpy()
+    points = Points(case, colours)
+    doses = points.doses(plan.dose.to(case.device))
     curves, handles = {}, []
     for name, colour in colours.items():
-        inside = dose[case.structures[name].cpu().numpy()]
-        curves[name] = _percent_reaching(inside, case.volumes(name).cpu().numpy(), levels)
+        inside, volumes = doses[points.members[name]].cpu(), points.volumes_of(name).cpu()
+        curves[name] = _percent_reaching(inside.numpy(), volumes.numpy(), levels)
         handles += axes.plot(levels, curves[name], color=colour, label=name)
     for result in plan.goals:
-        goal = result.goal
+        if (goal := result.goal).aim:
+            continue
         point = goal.level, _height(goal, levels, curves[goal.structure])
-        shape = "D" if goal.metric == "Dmean" else "v" if goal.sign > 0 else "^"
+        shape = "D" if goal.share is None else "v" if goal.sign > 0 else "^"
         style = {"mfc": colours[goal.structure], "mec": "black", "mew": 0.6, "ms": 8}
         axes.add_line(_marker(shape, point, gid=result.text, **style))
         if not result.met:
@@ -58,10 +61,10 @@ def _percent_reaching(dose: np.ndarray, volumes: np.ndarray, levels: np.ndarray)
 
 
 def _height(goal: Goal, levels: np.ndarray, curve: np.ndarray) -> float:
-    """A mean names no volume, so its mark sits on the curve."""
+    """A mean or gEUD names no volume, so its mark sits on the curve."""
     if goal.percent is not None:
-        return goal.percent
-    if goal.metric == "Dmean":
+        return min(goal.percent, 100.0)
+    if goal.share is None:
         return float(np.interp(goal.level, levels, curve))
     return 0.0 if goal.metric == "Dmax" else 100.0
 

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ...utils.arrays import Array
+from ..aperture import Aperture
 from ..case import Case
-from ..plan import Aperture
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,24 @@ class ApertureSet:
     def none(cls, rows: int) -> "ApertureSet":
         leaves = np.zeros((0, rows), np.int64)
         return cls(np.zeros(0, np.int64), leaves, leaves, np.zeros(0))
+
+    @classmethod
+    def from_tensors(
+        cls, beam: Tensor, left: Tensor, right: Tensor, intensity: Tensor
+    ) -> "ApertureSet":
+        """In one read from their device."""
+        table = torch.column_stack([intensity, beam, left, right]).cpu().numpy()
+        whole = table[:, 1:].astype(np.int64)
+        lefts, rights = np.split(whole[:, 1:], 2, 1)
+        return cls(whole[:, 0], lefts, rights, table[:, 0])
+
+    def tensors(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The four fields, in one copy to `device`."""
+        table = np.column_stack([self.intensity, self.beam, self.left, self.right])
+        copied = torch.from_numpy(table).to(device)
+        left, right = copied[:, 2:].tensor_split(2, 1)
+        whole = (own.long().contiguous() for own in (copied[:, 1], left, right))
+        return next(whole), next(whole), next(whole), copied[:, 0].contiguous()
 
     def __len__(self) -> int:
         return len(self.beam)

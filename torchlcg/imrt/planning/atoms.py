@@ -21,14 +21,21 @@ class ApertureAtoms:
     """Weights on a simplex, as shares of the cap on intensity. Slot 0 holds what is not used.
 
     With `grouped`, the image goes on with `groups` runs of `depth` rows. Each run holds the weights
-    of one beam's apertures, for the group constraint to read.
+    of one beam's apertures, for the group constraint to read. Only the `allowed` beams may add
+    apertures.
     """
 
     def __init__(
-        self, voxels: WorkingSet, shapes: ApertureSet, most: int, grouped: bool = False
+        self,
+        voxels: WorkingSet,
+        shapes: ApertureSet,
+        most: int,
+        grouped: bool = False,
+        allowed: Array | None = None,
     ) -> None:
         self.voxels, self.task, beams = voxels, voxels.task, voxels.task.case.num_beams
-        self.allowed: Array = np.ones(beams, bool)  # the beams that may add apertures
+        self.allowed = np.ones(beams, bool) if allowed is None else allowed
+        self._on_device = torch.from_numpy(self.allowed).to(self.task.case.device)
         self.growing = True  # if not, the domain is only the apertures in hand
         slots = max(most, len(shapes)) + 1
         self.groups = max(len(shapes.beams), min(_GROUPS, beams)) if grouped else 0
@@ -65,8 +72,7 @@ class ApertureAtoms:
             prices = self.task.ranks.sum(self.active_set.images[0, used] @ gradient[0].float())
             prices = torch.where(self.active_set.held[0, used] < 0, 0, prices)
             return prices.min().double().reshape(1, 1)
-        allowed = torch.from_numpy(self.allowed).to(gradient.device)
-        pricing = self.voxels.price(gradient[0, : self.voxels.rows], allowed)
+        pricing = self.voxels.price(gradient[0, : self.voxels.rows], self._on_device)
         offers = self._near_best(pricing) if self.groups else [_offers(pricing, _FRESH)]
         # An aperture in hand may cost more through its group's row, so this is a lower bound.
         least = self.task.cap * pricing.values.min()

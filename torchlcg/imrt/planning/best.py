@@ -1,5 +1,6 @@
 """The best plan seen so far."""
 
+import copy
 import math
 
 import numpy as np
@@ -11,14 +12,26 @@ from .task import Score, Task
 
 
 class BestPlan:
-    """Starts as the plan of no apertures, and shows its figures to `monitor`."""
+    """Starts as the plan of no apertures, and shows the figures of `answer` to `monitor`."""
 
     def __init__(self, task: Task, monitor: Monitor) -> None:
-        self.task, self.bound = task, -math.inf
+        self.task, self.machine, self.bound = task, task.collimator.machine, -math.inf
         self.proven: set[int] = set()  # goals that cannot all be met
+        self._rivals = [self]
         self._incumbent = new_incumbent(1 + len(task.goals))
         self.keep(task.no_apertures, task.judge(task.no_apertures))
         monitor.follow(self._incumbent)
+
+    def without_rules(self) -> "BestPlan":
+        """A copy for free apertures, which is the answer while it alone meets the goals."""
+        free = copy.copy(self)
+        free.machine = None
+        self._rivals.append(free)
+        return free
+
+    @property
+    def answer(self) -> "BestPlan":
+        return next((own for own in self._rivals if own.score.met), self._rivals[0])
 
     def offer(self, shapes: ApertureSet) -> Score:
         """Judge `shapes`, which obey the counting limits. Keep them, or a multiple, if better."""
@@ -26,8 +39,9 @@ class BestPlan:
         score = self.task.judge(shapes)
         self._consider(shapes, score)
         misses, factor = self.task.best_factor(shapes, score)
-        if misses < score.misses and (misses < self.score.misses or not any(misses)):
-            scaled = shapes.weighted(factor * shapes.intensity)
+        rivals = not any(misses) and (score.cost < self.score.cost or not self.score.met)
+        if misses < score.misses and (misses < self.score.misses or rivals):
+            scaled = self.task.deliverable(shapes.weighted(factor * shapes.intensity))
             self._consider(scaled, self.task.judge(scaled))
         return score
 
@@ -39,6 +53,7 @@ class BestPlan:
 
     def keep(self, shapes: ApertureSet, score: Score) -> None:
         self.shapes, self.score = shapes, score
-        values = np.append(score.objective, score.excess.clip(min=-self.task.top_dose))[None]
+        shown = self.answer.score
+        values = np.append(shown.objective, shown.excess.clip(min=-self.task.top_dose))[None]
         self._incumbent.bound[:] = self.bound
-        self._incumbent.replace(score.dose[None], values, np.ones_like(values))
+        self._incumbent.replace(shown.dose[None], values, np.ones_like(values))

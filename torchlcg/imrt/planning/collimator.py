@@ -1,30 +1,80 @@
 """The multileaf collimator: from prices to the cheapest apertures, and from those to a fluence."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.aperture import Pricing, best_apertures
+from ...ops.aperture import LeafGrid, Pricing, best_apertures, open_shares
 from ...ops.dose import DoseMatrix
+from ...utils.arrays import Array
+from ..machine import FREE, Machine, least_intensity
 from .aperture_set import ApertureSet
+
+_PARTS = 4  # unequal beamlets are measured in parts of the smallest, at most so many
 
 
 class Collimator:
-    """`cells` is a case's `beamlet_index`."""
+    """`cells` is a case's `beamlet_index`, and `areas` are the beamlets', in cm².
 
-    def __init__(self, cells: Tensor, beamlets: int) -> None:
-        self.cells, self.host_cells, self.beamlets = cells, cells.cpu().numpy(), beamlets
+    Attributes:
+        floor: The least intensity of an aperture.
+    """
+
+    def __init__(
+        self,
+        cells: Tensor,
+        beamlets: int,
+        machine: Machine | None = None,
+        areas: Array | None = None,
+        fractions: int | None = None,
+    ) -> None:
+        self.machine, self.beamlets, self.host_cells = machine, beamlets, cells.cpu().numpy()
+        rules = machine or FREE
+        self.floor = least_intensity(rules, fractions) * (1 + 1e-12)
+        grid = LeafGrid.free(cells)
+        if areas is not None and rules.min_area:
+            grid = self._with_areas(grid, areas, rules.min_area)
+        self.grid = grid._replace(connected=rules.connected, transmission=rules.transmission)
         # Through an identity matrix, the pricing kernel takes prices as they are.
         steps = torch.arange(beamlets + 1, device=cells.device)
         parts = steps, steps[:-1], torch.ones_like(steps[1:], dtype=torch.float32)
         identity = torch.sparse_csr_tensor(*parts, device=cells.device, check_invariants=False)
         self._identity = DoseMatrix(identity)
 
+    def _with_areas(self, grid: LeafGrid, areas: Array, least: float) -> LeafGrid:
+        """In a unit that divides every area. Failing one they are rounded down, which is safe."""
+        sizes = areas / areas.min()
+        exact = (
+            n for n in range(1, _PARTS) if np.allclose(n * sizes, np.rint(n * sizes), 1e-12, 0)
+        )
+        parts = next(exact, _PARTS)
+        units = np.append(np.floor(parts * sizes + 1e-11), 0).astype(np.int64)[self.host_cells]
+        before = np.pad(units.cumsum(2), ((0, 0), (0, 0), (1, 0)))
+        needed = units.sum((1, 2)).clip(
+            max=math.ceil(min(2**62, parts * least / areas.min() - 1e-11))
+        )
+        on_device = (torch.from_numpy(own).to(grid.cells.device) for own in (before, needed))
+        return LeafGrid(grid.cells, next(on_device), next(on_device), int(needed.max()))
+
+    @property
+    def restricts(self) -> bool:
+        """Whether its rules forbid any aperture."""
+        several_rows = self.host_cells.shape[1] > 1
+        return bool(
+            self.floor or self.grid.most_least > 1 or (self.grid.connected and several_rows)
+        )
+
     def cheapest(self, prices: Tensor, allowed: Tensor | None = None) -> Pricing:
-        return best_apertures(self._identity, prices, self.cells, allowed)
+        return best_apertures(self._identity, prices, self.grid, allowed)
 
     def fluence(self, shapes: ApertureSet) -> Tensor:
         """In float64."""
-        owner, beamlet = shapes.opened(self.host_cells)
-        fluence = np.bincount(beamlet, shapes.intensity[owner], self.beamlets)
-        return torch.from_numpy(fluence).to(self.cells.device, torch.float64)
+        return self.summed(*shapes.tensors(self.grid.cells.device))
+
+    def summed(self, beam: Tensor, left: Tensor, right: Tensor, intensity: Tensor) -> Tensor:
+        """The same, for apertures that are on the device."""
+        shares = open_shares(self.grid, beam, left, right) * intensity[:, None, None]
+        places = self.grid.cells.index_select(0, beam) + 1  # missing cells go to a spare entry
+        return shares.new_zeros(self.beamlets + 1).index_add_(0, places.ravel(), shares.ravel())[1:]

@@ -21,9 +21,10 @@ _GAIN, _PATIENCE = 0.01, 2  # what is progress, and runs of LCG without any
 _LATE = 0.8  # of the time limit: the rest is for making the constraints hold
 
 
-def solve_convex_model(best: BestPlan, monitor: Monitor, oracle: str, refining: bool) -> None:
+def solve_convex_model(
+    best: BestPlan, monitor: Monitor, voxels: WorkingSet, oracle: str, refining: bool
+) -> None:
     solver = solve_with_cgo if oracle == "cgo" else solve_corrective
-    voxels = WorkingSet(best.task, None)
     shapes, best.bound = solver(voxels, monitor)
     shapes = best.task.deliverable(shapes)
     best.keep(shapes, best.task.judge(shapes))

@@ -13,7 +13,7 @@ from .collimator import Collimator
 
 
 class Apertures(Domain):
-    """The fluences of all plans for `case` whose intensities sum to at most `max_intensity`.
+    """Fluences of free apertures for `case` whose intensities sum to at most `max_intensity`.
 
     A point has one entry per beamlet. A vertex is zero, or one aperture at the full intensity.
 

@@ -5,7 +5,7 @@ import torch
 
 from ...functions import Constraint
 from ...functions.cvar import CVaRRows, add_cvar
-from ...functions.squared_hinge import add_squared_hinge
+from ...functions.squared_hinge import SquaredHingeRows
 from ...functions.table import Placement, TableBuilder, probabilities
 from ...ops.master_types import Table
 from ...problem.constraint_rows import ConstraintRows
@@ -27,26 +27,25 @@ DOSE_SCALE = 0.3  # a goal's typical change, as a share of the prescription
 
 def objective_terms(voxels: WorkingSet) -> TableBuilder:
     """A table whose function 0 is the paper's squared hinge, on the working set."""
-    task, rows = voxels.task, voxels.voxel
-    builder = TableBuilder(task.case.device, task.ranks)
-    weights = task.weight[rows] * voxels.counted
-    total = task.ranks.sum(weights.sum()).item()
-    add_squared_hinge(
-        builder, Placement(0, 0, len(rows), total), weights, task.lower[rows], task.upper[rows]
-    )
+    builder = TableBuilder(voxels.task.case.device, voxels.ranks)
+    weight, *window = voxels.task.objective_rows(voxels.points)
+    builder.add(SquaredHingeRows, Placement(0, 0, len(weight)), (weight * voxels.counted, *window))
     return builder
 
 
 def convex_terms(voxels: WorkingSet) -> tuple[Table, Array]:
     """The paper's model: the table, and each function's constant. Goal `k` is function `k + 1`.
 
-    A CVaR over the share of the volume that a goal gives up stands for that goal.
+    A CVaR over the share of the volume that a goal gives up stands for that goal, and one over
+    `1 / abs(a)` of it for a gEUD that weighs the wrong side most. Aims are left out.
     """
     builder, constants = objective_terms(voxels), [0.0]
     for function, goal in enumerate(voxels.task.goals, 1):
         run, volumes = voxels.rows_of(goal)
         tail = 1.0 if goal.share is None else max(goal.share, 1e-12)
-        size, factor = run.stop - run.start, float(goal.share != 1)
+        if goal.exponent and goal.sign * goal.exponent > 1:
+            tail = 1 / abs(goal.exponent)
+        size, factor = run.stop - run.start, float(goal.share != 1 and not goal.aim)
         shares = probabilities(size, volumes, voxels.task.ranks)
         add_cvar(
             builder, Placement(function, run.start, size, factor), shares, tail, None, goal.sign

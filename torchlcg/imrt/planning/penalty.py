@@ -6,79 +6,139 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...functions.squared_hinge import SquaredHingeRows, add_squared_hinge
-from ...functions.table import Placement
+from ...functions.squared_hinge import SquaredHingeRows
+from ...functions.table import Placement, probabilities
 from ...utils.arrays import Array
+from ..goals import Goal
 from .model import objective_terms
 from .task import SPOT_VOXELS
 from .working_set import WorkingSet
 
 _MARGIN = 0.02  # a goal's hinge starts this share of the prescription inside its limit
-_BLUR = 0.015  # how far, as such a share, doses wander while a curvature is in use
+_BAND = 0.05  # an aim's hinge starts this share beyond what it has reached
+_BLUR = 0.007  # how far, as such a share, doses wander while a curvature is in use
 _FIRST_STRENGTH, _STRONGEST = 100, 1e5
 _BIAS = 0.15  # a goal is pressed until it holds by this share of its margin
+_EASE, _PRESS = -0.3, 0.5  # the most that the logarithm of a strength changes in a pass
+_RELIEF = 2.5  # they change so many times faster while every goal is met
+_FIRST_PULL, _LEAST_PULL = 0.1, 0.003  # of the aims, as shares of their price
+_GUARD = 10  # a cold voxel of a target weighs as so many of a goal that is being missed
 
 
 class Penalty:
-    """The objective, a hinge on hot spots, and a hinge for each goal times its `strengths`.
+    """The objective, a hinge on hot and cold spots, and one for each goal times its `strengths`.
 
     A goal gives up the worst voxels that it may, and pulls the others inside its limit.
     """
 
     def __init__(self, voxels: WorkingSet) -> None:
         self.voxels, self.task = voxels, voxels.task
-        self.strengths: Array = np.full(len(self.task.goals), _FIRST_STRENGTH, float)
-        self.margins: Array = np.full(len(self.task.goals), _MARGIN * self.task.top_dose)
-        self._priorities = np.array([goal.priority for goal in self.task.goals], float)
+        goals = self.task.goals
+        self.strengths: Array = np.full(len(goals), _FIRST_STRENGTH, float)
+        self.margins: Array = np.full(len(goals), _MARGIN * self.task.top_dose)
+        self._priorities = np.array([goal.priority for goal in goals], float)
+        self._spares_tissue = np.array([goal.sign > 0 for goal in goals])
+        counts = [self.task.ranks.total(len(self.task.members[goal.structure])) for goal in goals]
+        self._counts = np.array(counts)
+        self._sizes = np.array([*map(_size, goals, counts)])
+        self._pull, self._guard = _FIRST_PULL, 0.0
         self.build()
 
     def build(self) -> None:
         """Lay out the terms on the working set as it is now."""
-        voxels, task, ranks = self.voxels, self.task, self.task.ranks
-        builder, spans = objective_terms(voxels), [slice(0, len(voxels.voxel))] * 2
-        ceilings = task.hot[voxels.voxel]
-        self._spots = ranks.sum(voxels.counted.sum()).item() / SPOT_VOXELS
-        add_squared_hinge(builder, Placement(0, 0, len(ceilings)), voxels.counted, upper=ceilings)
-        self._sizes = np.ones(len(task.goals))
-        for at, goal in enumerate(task.goals):
-            run, volumes = voxels.rows_of(goal)
-            count = ranks.total(len(task.case.structures[goal.structure]))
-            narrow = 0 if goal.share is None else 1 / (SPOT_VOXELS / count + 10 * goal.share)
-            self._sizes[at] = 0.1 if goal.share is None else max(1, narrow)
-            add_squared_hinge(builder, Placement(0, run.start, run.stop - run.start), volumes)
+        voxels, task, device = self.voxels, self.task, self.task.case.device
+        builder, spans = objective_terms(voxels), [slice(0, len(voxels.points))] * 2
+        weights, *spots = task.spot_rows(voxels.points)
+        self._spots, self._middle = weights * voxels.counted, task.lower[voxels.points]
+        builder.add(SquaredHingeRows, Placement(0, 0, len(weights)), (self._spots, *spots))
+        self._rows_of = [voxels.rows_of(goal) for goal in task.goals]
+        self._shares = [probabilities(len(own), own, task.ranks) for _, own in self._rows_of]
+        for (run, volumes), shares in zip(self._rows_of, self._shares, strict=True):
+            place = Placement(0, run.start, len(volumes))
+            builder.add(SquaredHingeRows, place, (shares, -math.inf, math.inf))
             spans.append(run)
         self.table, self.runs = builder.build(), spans[2:]
-        device = task.case.device
         self._row = torch.cat([torch.arange(s.start, s.stop, device=device) for s in spans])
         self._term = torch.repeat_interleave(self.table.terms[:, 4]).to(device)
-        self.entries = [slice(at, at + size) for at, size in self.table.terms[2:, 3:5].tolist()]
+        entries = [slice(at, at + size) for at, size in self.table.terms[:, 3:5].tolist()]
+        self._spot_entries, self.entries = entries[1], entries[2:]
         self._apply_strengths()
 
     def _apply_strengths(self) -> None:
-        self.table.factors[0, 2:] = torch.from_numpy(self.strengths * self._sizes)
         urgency = max(1, self.strengths.max() / _FIRST_STRENGTH)
-        self.table.factors[0, 1] = self._spots * urgency**0.5  # hot spots give way more slowly
-        self._weight = self.table.parameters[0, 0] * self.table.factors[0, self._term]
+        self._spot_factor = urgency**0.5  # spots give way, but more slowly than the objective
+        factors = np.where(self.task.is_aim, self._pull, self.strengths * self._sizes)
+        self.table.factors[0, 1:] = torch.from_numpy(np.append(self._spot_factor, factors))
 
     def choose_voxels(self, image: Tensor) -> None:
-        """Choose the voxels to give up at this image."""
+        """Choose the voxels to give up at this image, and move the hinges that follow the dose."""
+        weight, lower, upper = self.table.parameters[0]
         for at, goal in enumerate(self.task.goals):
-            run, side = self.runs[at], goal.sign
-            limits = self.table.parameters[0, 2 if side > 0 else 1, self.entries[at]]
-            edge = goal.level - side * self.margins[at]
-            limits.fill_(side * math.inf if goal.share == 1 else max(edge, goal.level / 2))
-            if goal.share and goal.share < 1:
-                cut = goal.deciding_dose(image[run], self.voxels.rows_of(goal)[1], self.task.ranks)
-                limits.masked_fill_(side * (image[run] - cut) > 0, side * math.inf)
+            entries = self.entries[at]
+            weight[entries], (upper if goal.sign > 0 else lower)[entries] = self._hinge(
+                at, goal, image
+            )
+        is_cold = image[: len(self._middle)] < self._middle
+        guard = self.voxels.counted * is_cold * (self._guard / self._spot_factor)
+        weight[self._spot_entries] = self._spots + guard
+        self._weight = weight * self.table.factors[0, self._term]
 
-    def adapt(self, excess: Array) -> None:
-        """Press harder on the goals that are missed, first things first, and ease the others."""
+    def _hinge(self, at: int, goal: Goal, image: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The weight of each of the goal's rows, and the dose from which it is penalised."""
+        (run, volumes), shares, side = self._rows_of[at], self._shares[at], goal.sign
+        task, dose, band = self.task, image[run], _BAND * self.task.top_dose
+        if goal.aim and goal.metric == "V":  # for the step, log(1 + (excess / band) ** 2) / 2
+            edge = max(goal.level - side * band / 2, goal.level / 2)
+            spread = band**2 + (side * (dose - edge)).clamp(min=0).square()
+            return shares * task.aim_price * task.top_dose / (2 * spread), edge
+        edge = max(goal.level - side * self.margins[at], goal.level / 2)
+        if goal.share == 1:
+            return shares, side * math.inf
+        if not (goal.aim or goal.share or goal.metric == "gEUD"):
+            return shares, edge
+        reached = goal.deciding_dose(dose, volumes, task.ranks)
+        limit = reached - side * band if goal.aim else edge
+        if goal.exponent is None:
+            if goal.share:
+                given_up = side * (dose - reached) > 0
+                limit = (torch.zeros_like(dose) + limit).masked_fill_(given_up, side * math.inf)
+        else:  # every voxel is to move by the gEUD's own excess, with the weight of its slope
+            least = self.margins[at] + 1e-9 * band
+            logarithms = (goal.exponent - 1) * dose.clamp(min=least).log()
+            slopes = (
+                shares
+                * (logarithms - (goal.exponent - 1) * reached.clamp(min=least).log())
+                .clamp(max=50)
+                .exp()
+            )
+            shares, limit = (
+                slopes / task.ranks.sum(slopes.sum()).clamp(min=1e-300),
+                dose + (limit - reached),
+            )
+        if goal.aim:  # whatever the rows, together they pull with the aim's price
+            force = 2 * (shares * (side * (dose - limit)).clamp(min=0)).sum()
+            shares = shares * task.aim_price / task.ranks.sum(force).clamp(min=1e-9 * band)
+        return shares, limit
+
+    def adapt(self, excess: Array, guarded: bool = False) -> None:
+        """Press harder on the goals that are missed, first things first, and ease the others.
+
+        If `guarded`, a target's cold spots resist the missed goals that do not outrank its own.
+        """
         priorities, missed = self._priorities, excess > 0
         first = priorities[missed].min(initial=priorities.max())
-        change = np.clip(excess / self.margins + _BIAS, -0.3, 0.5)
-        change = np.where(missed & (priorities > first), -0.3, change)
+        change = np.clip(excess / self.margins + _BIAS, _EASE, _PRESS)
+        change = change if missed.any() else change * _RELIEF
+        change = np.where(missed & (priorities > first), _EASE, change)
         strengths = self.strengths * np.exp(change)
         self.strengths = (strengths * min(1, _STRONGEST / strengths.max())).clip(min=1)
+        pull = self._pull * math.exp(_PRESS if not missed.any() else _EASE / 2)
+        self._pull = min(max(pull, _LEAST_PULL), 1.0)
+        coverage = priorities[~self._spares_tissue].min(
+            initial=0 if self._spares_tissue.all() else np.inf
+        )
+        rivals = missed & self._spares_tissue & (priorities >= coverage) & guarded
+        self._guard = _GUARD * (self.strengths * self._sizes / self._counts)[rivals].max(initial=0)
         self._apply_strengths()
 
     def demote_worst(self, excess: Array) -> bool:
@@ -87,22 +147,39 @@ class Penalty:
         missed &= self._priorities == self._priorities[missed].min()
         if missed.sum() < 2:
             return False
-        spares_tissue = np.array([goal.sign > 0 for goal in self.task.goals])
-        missed &= spares_tissue | ~(missed & spares_tissue).any()  # coverage is given up last
+        missed &= self._spares_tissue | ~(missed & self._spares_tissue).any()  # coverage goes last
         worst = np.where(missed, excess, 0).argmax()
         self._priorities[worst] += 0.5 * (1 - self._priorities[worst] % 1)
         return True
 
+    def _at(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return SquaredHingeRows.at(image[self._row], self._weight, *self.table.parameters[0, 1:])
+
     def linearise(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """This rank's part of the value, and the gradient."""
-        _, lower, upper = self.table.parameters[0]
-        values, slopes, _ = SquaredHingeRows.at(image[self._row], self._weight, lower, upper)
+        values, slopes, _ = self._at(image)
         return values.sum(), torch.zeros_like(image).index_add_(0, self._row, slopes)
+
+    def merit(self, image: Tensor) -> Tensor:
+        """A value that compares across images: an aim counts by what it reaches."""
+        self.choose_voxels(image)
+        task, values, aims = self.task, self._at(image)[0], image.new_zeros(())
+        for at in np.flatnonzero(task.is_aim):
+            (run, volumes), values[self.entries[at]] = self._rows_of[at], 0
+            measure = task.goals[at].figures(image[run], volumes, task.ranks)[1]
+            aims += self._pull * task.aim_price * task.aim_cost(task.goals[at], measure)
+        return task.ranks.sum(values.sum()) + aims
 
     def curvature(self, image: Tensor) -> Tensor:
         """Each row's second derivative, averaged over the doses that it may soon have."""
         _, lower, upper = self.table.parameters[0]
         doses, blur = image[self._row], _BLUR * self.task.top_dose
-        room = torch.minimum(doses - lower, upper - doses).clamp(min=0)
-        outside = 1 / (1 + (room / blur).square())
+        # No dose is negative, so a lower end of 0 never binds.
+        room = torch.minimum(torch.where(lower > 0, doses - lower, math.inf), upper - doses)
+        outside = 1 / (1 + (room.clamp(min=0) / blur).square())
         return torch.zeros_like(image).index_add_(0, self._row, self._weight * outside, alpha=2)
+
+
+def _size(goal: Goal, count: float) -> float:
+    """A goal that few voxels decide needs more weight, and a mean, which all share, less."""
+    return 0.1 if goal.share is None else max(1, 1 / (SPOT_VOXELS / count + 10 * goal.share))

@@ -12,6 +12,7 @@ import torch
 
 from ...solvers.monitor import Monitor
 from ..goals import Goal
+from ..statistics import overlap
 from .atoms import ApertureAtoms
 from .model import Model
 from .penalty import Penalty
@@ -24,11 +25,15 @@ _TRIES, _ROUNDS, _APERTURES = 5, 12, 150
 
 def conflict_by_counting(task: Task) -> set[int]:
     """Goals that no dose can meet, or that ask for more volume both hot and cold than there is."""
-    case, ranks = task.case, task.ranks
     # No voxel gets more than with every beamlet open at the whole intensity.
     ceiling = task.open_dose.double() * (task.limits.intensity or 1e200) * 1.001
-    for at, goal in enumerate(task.goals):
-        if not goal.evaluate(case, ceiling * (goal.sign < 0), ranks).met:
+    extremes = [
+        task.points.figures(task.goals, dose, task.ranks) for dose in (ceiling, 0 * ceiling)
+    ]
+    for at, (goal, *figures) in enumerate(
+        zip(task.goals, *torch.stack(extremes).tolist(), strict=True)
+    ):
+        if not goal.result(*figures[goal.sign > 0]).met:
             return {at}
     for (i, hot), (j, cold) in itertools.product(enumerate(task.goals), repeat=2):
         if hot.sign < 0 < cold.sign and _contradict(task, hot, cold):
@@ -36,13 +41,17 @@ def conflict_by_counting(task: Task) -> set[int]:
     return set()
 
 
+def _bounds_the_mean(goal: Goal) -> bool:
+    """False for a gEUD goal that does not imply the same limit on the mean."""
+    return goal.exponent is None or goal.sign * (goal.exponent - 1) >= 0
+
+
 def _contradict(task: Task, hot: Goal, cold: Goal) -> bool:
+    if hot.aim or cold.aim or not (_bounds_the_mean(hot) and _bounds_the_mean(cold)):
+        return False
     if hot.level < cold.level or (hot.level == cold.level and cold.metric != "V"):
         return False
-    first, second = (task.case.structures[goal.structure] for goal in (hot, cold))
-    parts = first, second, first[torch.isin(first, second)]
-    volumes = torch.stack([task.volumes[rows].sum() for rows in parts])
-    own, other, common = task.ranks.sum(volumes).tolist()
+    own, other, common = overlap(task.points, hot.structure, cold.structure, task.ranks)
     if hot.share is None:
         inside = common > (1 - 1e-12) * own and (cold.share == 0 or cold.share is None)
         return inside and hot.level * own > cold.level * (own if cold.share == 0 else other)
@@ -54,10 +63,10 @@ def _contradict(task: Task, hot: Goal, cold: Goal) -> bool:
 
 def _relaxed(goal: Goal) -> Goal | None:
     """A convex goal that `goal` implies, doses being never negative."""
-    if not goal.share:
-        return goal
-    if goal.sign > 0:
+    if goal.aim or not _bounds_the_mean(goal) or (goal.share and goal.sign > 0):
         return None
+    if not goal.share:
+        return Goal(goal.structure, "Dmean", goal.sign, goal.level) if goal.exponent else goal
     return Goal(goal.structure, "Dmean", -1, (1 - goal.share) * goal.level)
 
 
@@ -65,9 +74,14 @@ def conflict_by_relaxation(task: Task, monitor: Monitor) -> set[int]:
     """Minimise the squared misses of the goals' convex relaxation, and test its multipliers."""
     found = {at: own for at, goal in enumerate(task.goals) if (own := _relaxed(goal))}
     task = copy.copy(task)
-    task.goals = list(found.values())
-    if all(goal.sign < 0 for goal in task.goals) and task.limits.intensity is None:
+    task.goals, task.is_aim = list(found.values()), np.zeros(len(found), bool)
+    if not found or (all(goal.sign < 0 for goal in task.goals) and task.limits.intensity is None):
         return set()
+    with task.without_rules():  # a proof is to hold for any machine
+        return {list(found)[at] for at in _conflict(task, monitor)}
+
+
+def _conflict(task: Task, monitor: Monitor) -> list[int]:
     voxels = WorkingSet(task, seed=0)  # a sample of the limits is a relaxation too
     penalty = Penalty(voxels)
     penalty.margins[:] = penalty.table.factors[0, :2] = 0
@@ -77,10 +91,10 @@ def conflict_by_relaxation(task: Task, monitor: Monitor) -> set[int]:
     for _ in range(_TRIES):
         incumbent = model.run(_ROUNDS, monitor)
         if conflict := _test_multipliers(penalty, model.oracle.duals.slopes[0]):
-            return {list(found)[at] for at in conflict}
+            return conflict
         if monitor.stop or incumbent.values[0, 0] < 1e-4 * task.top_dose**2:
             break
-    return set()
+    return []
 
 
 def _test_multipliers(penalty: Penalty, slopes: torch.Tensor) -> list[int]:

@@ -1,5 +1,9 @@
 """Plans under counting limits: relax, drop angles and apertures, then move leaves and beams."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -21,27 +25,35 @@ from .working_set import WorkingSet
 _MODEST, _GENEROUS = (9, 60), (15, 120)
 _OPENING_APERTURES = 150
 _MOST_APERTURES = 300  # beyond this, Newton steps cost more than further apertures give
-_FIRST_HEAT, _STAGES = 0.15, 20
+_FIRST_HEAT = 0.15  # in typical costs of moving a leaf
+_STAGES, _PRUNING_STAGES, _SETTLING_STAGES = 20, 5, 3  # of annealing, each with a fresh gradient
 _SETBACK = 1.1  # a pass that multiplies the penalty by more is undone
 _GAIN, _PATIENCE = 0.02, 24  # while a goal is missed: what is progress, and passes without any
-_POLISH_GAIN, _POLISH_PATIENCE = 0.1, 2  # the same, once every goal is met
+_UNGUARDED = range(4, 10)  # idle passes in which a target may get cold spots, if that meets a goal
+_FIRST_COOLING, _LONGER = 4, 3  # its passes, and how many times longer each is than the last
+_COOLING_HEAT, _SLOW = 0.5, 40  # at its start, if it has at least so many passes
+_LONG, _LONG_STAGES = 10, 40  # in a cooling of so many passes, a Hessian serves more stages
+_FROZEN = 0.85  # the share of a cooling after which it only descends, while the goals settle
+_LAST_COOLING = 0.97  # of the time limit, by when the heat is gone
+_POLISH_GAIN, _COOLING_PATIENCE = 0.003, 2  # what is progress, and coolings without any
 _SWAP_EVERY = 3  # passes between trials of another beam, when stuck or far from the goals
 _FAR = 0.06  # in summed misses, as a share of the prescription
 _GRACE = 6  # rounds past the time limit, so that there is a plan at all
 _HURRY = 0.4  # after this share of the time limit, what remains is dropped at once
 _KEPT_BEAMS, _KEPT_APERTURES = 0.7, 0.8  # the share kept in a step, after which the rest adapt
+_UNDER_RULES, _LAST_TRY = 0.5, 0.85  # shares of the time: before rules are lifted, and after
 _DEMOTIONS = 2  # goals that may be put last, to see if the others can then be met
 
 
 class Search:
     """After the opening, the apertures in hand always obey the counting limits."""
 
-    def __init__(self, best: BestPlan, monitor: Monitor, seed: int) -> None:
+    def __init__(self, best: BestPlan, monitor: Monitor, voxels: WorkingSet, seed: int) -> None:
         self.best, self.task, self.monitor = best, best.task, monitor
         limits, beams = self.task.limits, self.task.case.num_beams
         self.random = np.random.default_rng(seed)
-        self.voxels = WorkingSet(self.task, seed)
-        self.penalty = Penalty(self.voxels)
+        self.voxels, self.penalty = voxels, Penalty(voxels)
+        self.shapes, self.score = best.shapes, best.score
         self.most_apertures = min(limits.apertures or _MOST_APERTURES, _MOST_APERTURES)
         self.most_angles = min(limits.angles or beams, beams, self.most_apertures)
         self.angles = min(self.most_angles, (_GENEROUS if limits.angles else _MODEST)[0])
@@ -50,28 +62,118 @@ class Search:
         self.allowed = np.ones(beams, bool)
         self.heat, self._passes, self._sought_proof = _FIRST_HEAT, 0, False
 
-    def run(self, refining: bool) -> None:
-        shapes = self._descend(self._prune(self._choose_angles()))
+    def continued(self, best: BestPlan) -> "Search":
+        """A search from the same plan, with a fresh penalty, for another record."""
+        other = Search(best, self.monitor, self.voxels, int(self.random.integers(2**62)))
+        other.angles, other.apertures, other.allowed = self.angles, self.apertures, self.allowed
+        other._sought_proof = self._sought_proof
+        return other
+
+    def seek(self, until: float = 1.0) -> bool:
+        """Make passes until every goal is met, or no more is gained.
+
+        Returns False if instead the share `until` of the time or the rounds is spent.
+        """
+        if not len(self.shapes):
+            self.allowed = np.ones_like(self.allowed)
+            self.shapes = self._prune(self._choose_angles())
+        self.score, idle = self.best.offer(self.shapes), 0
+        while not self._done() and idle < self._patience():
+            if self._spent() >= until:
+                return False
+            before, self._passes = self.best.score, self._passes + 1
+            if self._passes > 2:
+                self.apertures = min(self.most_apertures, self.apertures * 5 // 4)
+                self.angles = min(self.most_angles, self.angles * 5 // 4)
+            far = self._shortfall() > _FAR * self.task.top_dose
+            stuck = (far or idle) and self._passes % _SWAP_EVERY == 0
+            guarded = idle not in _UNGUARDED or bool(self.best.proven)
+            self._advance(self._swap_beam if stuck else self._pass, guarded)
+            idle = 0 if _progress(before, self.best.score, _GAIN) else idle + 1
+            if idle > 1 and not (self._done() or self.best.proven or self._sought_proof):
+                self._sought_proof = True
+                self.best.proven = conflict_by_relaxation(self.task, self.monitor)
+        return True
+
+    def concede(self) -> None:
+        """Put the worst-missed goals behind the others, to see if those can then be met."""
         for _ in range(_DEMOTIONS):
             if self._done() or not self.penalty.demote_worst(self.best.score.excess):
                 break
-            shapes = self._descend(shapes)
-        if refining and not self._done():
+            self.seek()
+
+    def refine(self) -> None:
+        """Try the paper's sigmoid model on the goals that are still missed."""
+        if not self._done():
             self._allow(self.best.shapes)
             atoms = self._atoms(self.best.shapes, self.apertures)
             refine(self.best, atoms, self.penalty.strengths, self.monitor)
+
+    def polish(self) -> None:
+        """Anneal from the best plan, each time more slowly, until time or the gains run out."""
+        timed = math.isfinite(self.monitor.time_limit)
+        if not (len(self.best.shapes) and (timed or self.best.score.met)):
+            return
+        if timed and self.task.limits.apertures:
+            self.apertures = self.most_apertures
+        passes = _FIRST_COOLING * (2 if self.task.is_aim.any() else 1)
+        idle, spent = 0, self._spent()
+        while idle < _COOLING_PATIENCE and spent < _LAST_COOLING and not self.monitor.stop:
+            before, began = self.best.score, spent
+            self._cool(passes)
+            if not timed:
+                return
+            idle = 0 if _progress(before, self.best.score, _POLISH_GAIN) else idle + 1
+            spent = self._spent()
+            # A cooling that would leave too little for a longer one takes all that is left.
+            affordable = passes * (_LAST_COOLING - spent) / max(spent - began, 1e-9)
+            passes *= _LONGER
+            if idle < _COOLING_PATIENCE - 1 and affordable < passes * (1 + _LONGER):
+                passes = max(passes, int(2 * affordable))
+
+    def _cool(self, passes: int) -> None:
+        """Lower the heat to 0 over so many passes, or over the time that is left."""
+        self.shapes, self.score, began = self.best.shapes, self.best.score, self._spent()
+        hottest, done = _COOLING_HEAT * min(1, passes / _SLOW) ** 0.5, 0.0
+        stages = _STAGES if passes < _LONG else _LONG_STAGES
+        room = max(_LAST_COOLING - began, 1e-9)
+        for count in range(1, passes + 1):
+            if self.monitor.stop or done >= 1:
+                return
+            late = (self._spent() - began) / room * count / max(count - 1, 1)
+            shares = np.linspace(done, done := max(done, count / passes, late), stages)
+            heats = hottest * (1 - shares / _FROZEN).clip(min=0)
+            self._advance(partial(self._improve, heats=heats), not self.best.score.met)
+
+    def _advance(self, step: Callable[[ApertureSet], ApertureSet], guarded: bool) -> None:
+        """Take a step, judge it at every point, and adapt the penalty."""
+        if self.voxels.add_violators(self.score):
+            self.penalty.build()
+        self.shapes = step(self.shapes)
+        self.score = self.best.offer(self.shapes)
+        self.penalty.adapt(self.score.excess, guarded)
+
+    def _spent(self) -> float:
+        """The share of the time or of the rounds that is used, whichever is more."""
+        monitor = self.monitor
+        shares = (
+            monitor.seconds / (monitor.time_limit or 1e-9),
+            monitor.iterations / monitor.max_iter,
+        )
+        return float(self.task.agreed(np.array([max(shares)]))[0])
+
+    def _shortfall(self) -> float:
+        return float(self.best.score.excess.clip(min=0).sum())
 
     def _done(self) -> bool:
         return self.best.score.met or self.monitor.stop is not None or not len(self.best.shapes)
 
     def _atoms(self, shapes: ApertureSet, most: int) -> ApertureAtoms:
-        atoms = ApertureAtoms(self.voxels, shapes, most, grouped=self.task.limits.phi is not None)
-        atoms.allowed = self.allowed
-        return atoms
+        grouped = self.task.limits.phi is not None
+        return ApertureAtoms(self.voxels, shapes, most, grouped, self.allowed)
 
     def _hurried(self) -> bool:
-        late = self.monitor.seconds > _HURRY * self.monitor.time_limit
-        return bool(self.task.ranks.total(late)) or self.monitor.stop is not None
+        return self._spent() > _HURRY or self.monitor.stop is not None
 
     def _choose_angles(self) -> ApertureSet:
         """Solve the paper's model roughly, on fewer and fewer beams."""
@@ -111,54 +213,40 @@ class Search:
         while len(shapes) > self.apertures:
             count = 0 if self._hurried() else int(_KEPT_APERTURES * len(shapes))
             shapes = leaves.pruned(shapes, max(count, self.apertures))
-            shapes = leaves.anneal(shapes, self.heat, 5, self.monitor)
-        return shapes
-
-    def _descend(self, shapes: ApertureSet) -> ApertureSet:
-        """Make passes until they no longer improve the best plan."""
-        score, idle = self.best.offer(shapes), 0
-        while len(shapes) and not self.monitor.stop and idle < self._patience():
-            before, self._passes = self.best.score, self._passes + 1
-            if self.voxels.add_violators(score):
-                self.penalty.build()
-            if not before.met and self._passes > 2:
-                self.apertures = min(self.most_apertures, self.apertures * 5 // 4)
-                self.angles = min(self.most_angles, self.angles * 5 // 4)
-            far = sum(before.misses) > _FAR * self.task.top_dose
-            stuck = not before.met and (far or idle) and self._passes % _SWAP_EVERY == 0
-            shapes = self._swap_beam(shapes) if stuck else self._pass(shapes)
-            score = self.best.offer(shapes)
-            self.penalty.adapt(score.excess)
-            idle = 0 if _progress(before, self.best.score) else idle + 1
-            if idle > 1 and not (self._done() or self.best.proven or self._sought_proof):
-                self._sought_proof = True
-                self.best.proven = conflict_by_relaxation(self.task, self.monitor)
+            shapes = leaves.anneal(shapes, self._heats(_PRUNING_STAGES), self.monitor)
         return shapes
 
     def _patience(self) -> int:
-        if self.best.score.met:
-            return _POLISH_PATIENCE
-        hopeless = self.best.proven or sum(self.best.score.misses) > 2 * _FAR * self.task.top_dose
+        hopeless = self.best.proven or self._shortfall() > 2 * _FAR * self.task.top_dose
         return _PATIENCE // 2 if hopeless else _PATIENCE
+
+    def _heats(self, stages: int = _STAGES) -> Array:
+        """A quick cooling, whose last two stages only descend."""
+        return self.heat * (1 - np.arange(stages) / (stages - 2)).clip(min=0)
 
     def _pass(self, shapes: ApertureSet) -> ApertureSet:
         """Improve the apertures, and steer the heat to where about half the passes succeed."""
         before = self._value(shapes)
-        moved = self._improve(shapes)
+        moved = self._improve(shapes, self._heats())
         after = self._value(moved)
         self.heat = float(np.clip(self.heat * (1.3 if after < before else 0.7), 0.01, 3))
         return moved if after < _SETBACK * before else shapes
 
-    def _improve(self, shapes: ApertureSet) -> ApertureSet:
+    def _improve(self, shapes: ApertureSet, heats: Array) -> ApertureSet:
         """Anneal the leaves, then let LCG set the intensities and fill any free places."""
-        if len(shapes) and not self.monitor.stop:
-            leaves = LeafModel(self.penalty, shapes, self.random)
-            shapes = leaves.anneal(shapes, self.heat, _STAGES, self.monitor)
+        if not len(shapes) or self.monitor.stop:
+            return shapes
+        leaves = LeafModel(self.penalty, shapes, self.random)
+        shapes = leaves.anneal(shapes, heats, self.monitor)
         if self.monitor.stop:
             return shapes
         self._allow(shapes)
         rounds = (self.apertures - len(shapes)) // self.angles  # each adds one to a beam
-        return self._reweigh(shapes, min(max(2, rounds), 6))
+        shapes = self._reweigh(shapes, min(max(2, rounds), 6))
+        if (shapes.intensity < self.task.collimator.floor).any() and leaves.covers(shapes):
+            shapes = shapes.weighted(shapes.intensity.clip(min=self.task.collimator.floor))
+            shapes = leaves.anneal(shapes, [heats[-1]] * _SETTLING_STAGES, self.monitor)
+        return shapes
 
     def _allow(self, shapes: ApertureSet) -> None:
         """The beams in use, and as many of the most promising others as there is room for."""
@@ -173,8 +261,7 @@ class Search:
 
     def _value(self, shapes: ApertureSet) -> float:
         image = self.voxels.image(self.task.deliverable(shapes))
-        self.penalty.choose_voxels(image)
-        return self.task.ranks.sum(self.penalty.linearise(image)[0]).item()
+        return self.task.ranks.first(self.penalty.merit(image)).item()
 
     def _promising(self, shapes: ApertureSet, barred: Array) -> Array:
         """The beams that are not barred, by the price of their best aperture."""
@@ -195,15 +282,42 @@ class Search:
         options = self._promising(trial, np.isin(every, beams))
         self.allowed = every == options[min(self.random.geometric(0.3), len(options)) - 1]
         trial = self._reweigh(trial, len(shapes) - len(trial) + 1)
-        trial = self._improve(self._improve(trial))
+        trial = self._improve(self._improve(trial, self._heats()), self._heats())
         if self._value(trial) < self._value(shapes):
             return trial
         self.best.offer(trial)
         return shapes
 
 
-def _progress(before: Score, after: Score) -> bool:
+def _progress(before: Score, after: Score, gain: float) -> bool:
     if before.met:
-        return after.cost < (1 - _POLISH_GAIN) * before.cost
+        return after.cost < (1 - gain) * before.cost
     pairs = zip(after.misses, before.misses, strict=True)
-    return any(new < (1 - _GAIN) * old for new, old in pairs)
+    return any(new < (1 - gain) * old for new, old in pairs)
+
+
+def search(
+    best: BestPlan, monitor: Monitor, voxels: WorkingSet, seed: int, refining: bool, may_lift: bool
+) -> None:
+    """Leaves the plan in `best.answer`. If `may_lift`, that may break the machine's rules."""
+    task, ruled = best.task, Search(best, monitor, voxels, seed)
+    may_lift &= task.collimator.restricts
+    finished = ruled.seek(_UNDER_RULES if may_lift else 1.0)
+    if may_lift and not (best.score.met or best.proven or monitor.stop):
+        with task.without_rules():
+            free = ruled.continued(best.without_rules())
+            free.seek()
+            if refining:
+                free.refine()
+        best.proven = free.best.proven
+        ruled.penalty.build()  # the working set may have grown
+        if not finished:
+            ruled.seek(_LAST_TRY)
+        if best.answer is free.best:
+            with task.without_rules():
+                free.penalty.build()
+                return free.polish()
+    ruled.concede()
+    if refining:
+        ruled.refine()
+    ruled.polish()

@@ -46,7 +46,8 @@ class _Sigmoids:
             run, volumes = voxels.rows_of(goal)
             add_squared_hinge(builder, Placement(0, run.start, run.stop - run.start), volumes)
             rows = torch.arange(run.start, run.stop, device=task.case.device)
-            figures = task.volumes.new_tensor([goal.sign, goal.level, weight * (goal.share != 1)])
+            counts = goal.share != 1 and not (goal.aim or goal.exponent)
+            figures = task.volumes.new_tensor([goal.sign, goal.level, weight * counts])
             parts.append((rows, figures.expand(len(rows), 3)))
         self._rows, figures = map(torch.cat, zip(*parts, strict=True))
         self._sign, self._level, importance = figures.T

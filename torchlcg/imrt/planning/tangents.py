@@ -92,7 +92,9 @@ class ApertureTangents:
         pricing = task.collimator.cheapest(prices)
         values, left, right = (part.cpu().numpy() for part in pricing[1:])
         costs = np.bincount(self._owners, prices.cpu().numpy()[self._opened], len(self._used))
-        costs = np.where(self._used, costs, np.inf)
+        leaked, beam = task.collimator.grid.transmission, task.case.beamlet_beam.cpu().numpy()
+        whole = np.bincount(beam, prices.cpu().numpy(), len(values))[self._places.beam]
+        costs = np.where(self._used, (1 - leaked) * costs + leaked * whole, np.inf)
         beams = np.arange(len(values))
         vacant = beams * self._depth + self._used.reshape(len(beams), -1).argmin(1)
         unknown = [

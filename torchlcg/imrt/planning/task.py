@@ -1,5 +1,7 @@
-"""What a plan is asked to do, and how a dose is judged on every voxel."""
+"""What a plan is asked to do, and how a dose is judged at every point."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,21 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...functions.squared_hinge import SquaredHingeRows
 from ...ops.dose import DoseMatrix
 from ...utils.arrays import Array
 from ...utils.ranks import Ranks
 from ..case import Case
+from ..goal_parser import Protocol
 from ..goals import Goal, largest
+from ..machine import Machine, beamlet_areas
+from ..points import Points
 from .aperture_set import ApertureSet
 from .collimator import Collimator
 
 _OPEN_FIELDS = 25  # the default cap on intensity, in open fields that give the prescription
 _WINDOW = 1.06  # a target's dose is free of cost up to this multiple of its prescription
 _HEALTHY = 0.03  # the weight of all healthy tissue, where a target has 1
-_HOT = 1.1  # a hot spot is above the prescription, and this multiple of a target's own
+_HOT = 1.1  # a hot spot is above the highest prescription, and this multiple of a target's own
+_COLD = 0.93  # a cold spot is below this multiple
 SPOT_VOXELS = 1000  # a limit on every voxel weighs each as one of so many, however many there are
+_TARGET_SPOTS = 3, 30  # and in a target as this many: with no aims, and against their pull
+_AIM = 0.1  # a Gy of an aim is worth this much objective, for each Gy of the prescription
 _SAFETY = 2e-5  # a goal must hold by this share of its dose, to survive any order of summing
 _MISS = 0.01  # missing a goal at all counts as much as this share of the prescription
+_RUIN = 1.5  # a Gy off a target's cold spot outweighs a Gy nearer to a goal that is missed anyway
 
 
 @dataclass(frozen=True)
@@ -30,15 +40,18 @@ class Limits:
     apertures: int | None = None
     intensity: float | None = None
     phi: float | None = None
+    machine: Machine | None = None
+    fractions: int | None = None
 
 
 class Score(NamedTuple):
-    """How a plan fares on every voxel."""
+    """How a plan fares at every point."""
 
     dose: Tensor
     excess: Array  # per goal, the Gy by which it is missed; negative if it is met
+    coldest: Array  # per target, its least dose
     objective: float
-    cost: float  # the objective, and the price of hot spots
+    cost: float  # the objective, and the price of the aims and of hot and cold spots
     misses: tuple[float, ...]  # per priority, in Gy: less is better, the first foremost
 
     @property
@@ -47,44 +60,86 @@ class Score(NamedTuple):
 
 
 class Task:
-    """The objective is `weight @ (distance of the dose from [lower, upper]) ** 2`, by voxel."""
+    """The objective is `weight @ (distance of the dose from [lower, upper]) ** 2`, by point."""
 
-    def __init__(self, case: Case, goals: list[Goal], limits: Limits, ranks: Ranks) -> None:
-        self.case, self.goals, self.limits, self.ranks = case, goals, limits, ranks
-        self.matrix = DoseMatrix(case.matrix)
-        self.open_dose = self.matrix @ case.matrix.values().new_ones(case.num_beamlets)
-        volumes = case.voxel_volumes
-        self.volumes = torch.ones_like(self.open_dose).double() if volumes is None else volumes
-        self.prescriptions = _prescriptions(goals)
+    def __init__(self, case: Case, protocol: Protocol, limits: Limits, ranks: Ranks) -> None:
+        self.case, self.limits, self.ranks = case, limits, ranks
+        self.goals, self.prescriptions = protocol
+        self.points = Points(case, protocol.structures)
+        self.members, self.volumes = self.points.members, self.points.volumes
+        # Only the CPU packs a whole matrix. Elsewhere torch's own products spare the round trip.
+        self._packed = DoseMatrix(case.matrix) if case.device.type == "cpu" else None
+        self.open_dose = self.dose(case.matrix.values().new_ones(case.num_beamlets))
         self.top_dose = max(self.prescriptions.values(), default=1.0)  # the unit of all doses
-        self._sign = np.array([goal.sign for goal in goals])
-        self._safe = np.array([goal.level for goal in goals]) * (1 - self._sign * _SAFETY)
-        self._rank = np.unique([goal.priority for goal in goals], return_inverse=True)[1]
+        self.aim_price = _AIM * self.top_dose
+        self.is_aim = np.array([goal.aim for goal in self.goals])
+        self._sign = np.array([goal.sign for goal in self.goals])
+        self._safe = np.array([goal.level for goal in self.goals]) * (1 - self._sign * _SAFETY)
+        self._rank = np.unique([goal.priority for goal in self.goals], return_inverse=True)[1]
         self._set_objective()
         self.cap = limits.intensity or _OPEN_FIELDS * self._open_field()
-        self.collimator = Collimator(case.beamlet_index, case.num_beamlets)
+        self.collimator = self._collimator(limits.machine)
         self.no_apertures = ApertureSet.none(case.beamlet_index.shape[1])
 
+    def _collimator(self, machine: Machine | None) -> Collimator:
+        case, areas = self.case, beamlet_areas(self.case)
+        return Collimator(
+            case.beamlet_index, case.num_beamlets, machine, areas, self.limits.fractions
+        )
+
+    @contextmanager
+    def without_rules(self) -> Iterator[None]:
+        ruled, self.collimator = self.collimator, self._collimator(None)
+        try:
+            yield
+        finally:
+            self.collimator = ruled
+
+    def dose(self, fluence: Tensor) -> Tensor:
+        """At every point, in float32."""
+        return self.points.doses((self._packed or self.case.matrix) @ fluence.float())
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """The float64 price of each beamlet, from a gradient at every point."""
+        by_row = self.points.spread(gradient)
+        if self._packed is None:
+            return self.ranks.sum((self.case.matrix.t() @ by_row.float()).double())
+        return self.ranks.sum(self._packed.transposed(by_row))
+
     def _set_objective(self) -> None:
-        self.lower, self.weight = torch.zeros_like(self.volumes), torch.zeros_like(self.volumes)
+        self.lower, self.weight = self.volumes.new_zeros(2, len(self.volumes))
         for name, dose in sorted(self.prescriptions.items(), key=lambda item: item[1]):
-            rows = self.case.structures[name]
-            self.lower[rows] = dose
-            self.weight[rows] = self.volumes[rows] / self.ranks.sum(self.volumes[rows].sum())
-        healthy = self.volumes * ((self.lower == 0) & (self.open_dose > 0))
-        self.weight += _HEALTHY * healthy / (self.ranks.sum(healthy.sum()).item() or 1)
-        self.upper = _WINDOW * self.lower
-        self.hot = (_HOT * self.lower).clamp(min=self.top_dose)
-        self._counted = self.weight.nonzero()[:, 0]
+            own = self.members[name]
+            self.lower[own] = dose
+            self.weight[own] = self.volumes[own] / self.ranks.sum(self.volumes[own].sum())
+        # Healthy tissue is the rows of the matrix that no target's dose depends on.
+        spared = self.points.spread(self.lower) == 0
+        rows = slice(len(spared))
+        healthy = self.volumes[rows] * (spared & (self.open_dose[rows] > 0))
+        self.weight[rows] += _HEALTHY * healthy / self.ranks.sum(healthy.sum()).clamp(min=1e-300)
+        self.counted = self.weight.nonzero()[:, 0]
+        self._terms = self.objective_rows(self.counted), self.spot_rows(self.counted)
+
+    def objective_rows(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The weight, and the lower and upper end, of the objective's hinge at some points."""
+        lower = self.lower[points]
+        return self.weight[points], lower, _WINDOW * lower
+
+    def spot_rows(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Those of the hinge on cold and hot spots."""
+        lower = self.lower[points]
+        in_target = _TARGET_SPOTS[int(self.is_aim.any())]
+        weight = (1 + (in_target - 1) * (lower > 0).double()) / SPOT_VOXELS
+        return weight, _COLD * lower, (_HOT * lower).clamp(min=self.top_dose)
 
     def _open_field(self) -> float:
         """The intensity at which the average open beam gives the neediest target its dose."""
         needs = []
         for name, dose in self.prescriptions.items():
-            doses = self.open_dose[self.case.structures[name]].double()
+            doses = self.open_dose[self.members[name]].double()
             total, count = self.ranks.sum(torch.stack([doses.sum(), (doses > 0).sum()])).tolist()
             needs += [dose * self.case.num_beams * count / total] if total else []
-        return max(needs, default=self.top_dose / (largest(self.open_dose, self.ranks) or 1))
+        return max(needs or [self.top_dose / (float(largest(self.open_dose, self.ranks)) or 1)])
 
     def _load(self, shapes: ApertureSet) -> float:
         """At most 1 if the limits on intensity hold."""
@@ -92,28 +147,42 @@ class Task:
         return max(shapes.intensity.sum(), peaks) / self.cap * (1 + 1e-12)
 
     def deliverable(self, shapes: ApertureSet) -> ApertureSet:
-        """Scaled down, if need be, to obey the limits on intensity."""
-        shapes = shapes.tidy()
-        return shapes.weighted(shapes.intensity / max(1.0, self._load(shapes)))
+        """With brief apertures dropped or lengthened, and all scaled down to obey the limits."""
+        shapes, floor = shapes.tidy(), self.collimator.floor
+        if (shapes.intensity > floor / 2).any():
+            shapes = shapes[shapes.intensity > floor / 2]
+        while (least := self._load(shapes.weighted(np.full(len(shapes), floor)))) > 1:
+            shapes = shapes[np.arange(len(shapes)) != shapes.intensity.argmin()]
+        spare = (shapes.intensity - floor).clip(min=0)
+        load = self._load(shapes.weighted(floor + spare))
+        return shapes.weighted(floor + spare * ((1 - least) / (load - least) if load > 1 else 1))
+
+    def aim_cost(self, goal: Goal, measure: Tensor) -> Tensor:
+        """In Gy and never negative, from the second of the aim's `figures`."""
+        if goal.metric == "V":
+            return (measure if goal.sign > 0 else 100 - measure) * self.top_dose / 100
+        return measure if goal.sign > 0 else (2 * self.top_dose - measure).clamp(min=0)
 
     def judge(self, shapes: ApertureSet) -> Score:
-        dose = self.matrix @ self.collimator.fluence(shapes).float()
-        reached = []
-        for goal in self.goals:
-            rows = self.case.structures[goal.structure]
-            reached.append(goal.deciding_dose(dose[rows], self.volumes[rows], self.ranks))
-        rows = self._counted
-        own = dose[rows].double()
-        distance = own - own.clamp(self.lower[rows], self.upper[rows])
-        heat = (own - self.hot[rows]).clamp(min=0)
-        sums = torch.stack([self.weight[rows] @ distance.square(), heat @ heat / SPOT_VOXELS])
-        figures = self.agreed(np.array(reached + self.ranks.sum(sums).tolist()))
-        excess, (objective, spots) = self._sign * (figures[:-2] - self._safe), figures[-2:].tolist()
-        return Score(dose, excess, objective, objective + spots, self._misses(excess))
+        dose = self.dose(self.collimator.fluence(shapes))
+        least = [Goal(name, "Dmin", -1, 0) for name in self.prescriptions]
+        figures = self.points.figures(self.goals + least, dose, self.ranks)
+        own = dose[self.counted].double()
+        sums = torch.stack([SquaredHingeRows.at(own, *rows)[0].sum() for rows in self._terms])
+        sums = self.ranks.sum(sums)
+        for at in np.flatnonzero(self.is_aim):
+            sums[1] += self.aim_price * self.aim_cost(self.goals[at], figures[at, 1])
+        found = self.ranks.first(torch.cat([figures[:, 0], sums])).cpu().numpy()
+        deciding, coldest, (objective, extra) = np.split(found, [len(self.goals), -2])
+        excess = np.where(self.is_aim, -np.inf, self._sign * (deciding - self._safe))
+        misses = self._misses(excess, coldest)
+        return Score(dose, excess, coldest, float(objective), float(objective + extra), misses)
 
-    def _misses(self, excess: Array) -> tuple[float, ...]:
-        costs = np.where(excess > 0, excess + _MISS * self.top_dose, 0)
-        return tuple(np.bincount(self._rank, costs).tolist())
+    def _misses(self, excess: Array, coldest: Array) -> tuple[float, ...]:
+        misses = np.bincount(self._rank, np.where(excess > 0, excess + _MISS * self.top_dose, 0))
+        floors = _COLD * np.array([*self.prescriptions.values()])
+        misses[np.flatnonzero(misses)[-1:]] += _RUIN * (floors - coldest).clip(min=0).sum()
+        return tuple(misses.tolist())
 
     def best_factor(self, shapes: ApertureSet, score: Score) -> tuple[tuple[float, ...], float]:
         """The least misses from scaling all intensities alike, and the factor that gives them."""
@@ -121,17 +190,9 @@ class Task:
         movable = (reached > 0) & np.isfinite(reached)
         ties = (self._safe * (1 - self._sign * _SAFETY))[movable] / reached[movable]
         factors = np.append(ties[ties > 0], 1).clip(max=1 / max(self._load(shapes), 1e-300))
-        return min((self._misses(self._sign * (f * reached - self._safe)), f) for f in factors)
+        excesses = ((self._sign * (f * reached - self._safe), f) for f in factors)
+        return min((self._misses(excess, f * score.coldest), f) for excess, f in excesses)
 
     def agreed(self, array: Array) -> Array:
         """The first rank's copy of what steers the search."""
         return self.ranks.first(torch.from_numpy(array)).numpy()
-
-
-def _prescriptions(goals: list[Goal]) -> dict[str, float]:
-    """For each target, the highest dose that at least half of it must get, or else any."""
-    asked: dict[str, list[tuple[bool, float]]] = {}
-    for goal in goals:
-        if goal.sign < 0 and goal.level > 0 and goal.share != 1:
-            asked.setdefault(goal.structure, []).append(((goal.share or 0) <= 0.5, goal.level))
-    return {name: max(levels)[1] for name, levels in asked.items()}

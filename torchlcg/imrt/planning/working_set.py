@@ -1,4 +1,4 @@
-"""The working set: the voxels that the solver sees, as the rows of its image."""
+"""The working set: the points that the solver sees, as the rows of its image."""
 
 from collections.abc import Iterator
 
@@ -6,156 +6,193 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.aperture import Pricing, aperture_doses, best_apertures
+from ...ops.aperture import Pricing, aperture_fluences, best_apertures
 from ...ops.dose import DoseMatrix
+from ...utils.arrays import Array
 from ..goals import Goal
 from .aperture_set import ApertureSet
 from .task import Score, Task
 
-_TARGET_SAMPLE, _ORGAN_SAMPLE, _REST_SAMPLE = 6000, 2500, 1500  # voxels, over all ranks
-_ADDED = 600  # the most voxels that one goal adds at a time
+_TARGET_SAMPLE, _ORGAN_SAMPLE, _REST_SAMPLE = 6000, 2500, 1500  # points, over all ranks
+_ADDED = 600  # the most points that one limit adds at a time
 _NEAR, _WARM = 0.25, 0.05  # shares of the prescription: close to a limit, and clearly too hot
+_NARROW = 0.03  # a goal that gives up less than this share is decided by points a sample may miss
 _CHUNK = 2**20  # entries of a dense temporary
 
 
 class WorkingSet:
-    """The image has a run of rows for each structure with a goal, one for all other voxels, and
-    a row for each mean dose, which is exact. A large structure is sampled, unless `seed` is None.
+    """The image has a run of rows for each target or structure with a goal, one for all other
+    tissue, and a row for each mean dose, which is exact. A large structure is sampled, unless
+    `seed` is None.
+
+    Attributes:
+        points: Those of the rows before the means.
+        counted: How many points of the objective each of those rows stands for.
     """
 
     def __init__(self, task: Task, seed: int | None) -> None:
-        self.task, self.ranks, case = task, task.ranks, task.case
-        names = dict.fromkeys(goal.structure for goal in task.goals if goal.share is not None)
-        self._members: dict[str | None, Tensor] = {name: case.structures[name] for name in names}
-        sizes = {name: self.ranks.total(len(rows)) for name, rows in self._members.items()}
-        # In the objective, a voxel counts once: in the smallest structure that has it.
-        free = task.weight > 0
-        self._owned = {}
+        self.task, self.ranks, self._device = task, task.ranks, task.case.device
+        names = [goal.structure for goal in task.goals if goal.metric != "Dmean"]
+        names += task.prescriptions
+        members: dict[str | None, Array] = {name: task.points.host_members[name] for name in names}
+        sizes = {name: self.ranks.total(len(own)) for name, own in members.items()}
+        # In the objective, a point counts once: in the smallest structure that has it.
+        free = np.zeros(len(task.volumes), bool)
+        free[task.counted.cpu().numpy()] = True
+        self._owned: dict[str | None, Array] = {}
         for name in sorted(sizes, key=sizes.__getitem__):
-            self._owned[name] = free[self._members[name]]
-            free[self._members[name]] = False
-        self._members[None] = free.nonzero()[:, 0]
+            self._owned[name] = free[members[name]]
+            free[members[name]] = False
+        self._members = members | {None: np.flatnonzero(free)}
         self._owned[None] = free[self._members[None]]
         self._chances, self._draws = {}, {}
         random = np.random.default_rng(seed)
-        for name, rows in self._members.items():
+        for name, own in self._members.items():
             is_target = name in task.prescriptions
             wanted = _TARGET_SAMPLE if is_target else _ORGAN_SAMPLE if name else _REST_SAMPLE
-            chance = 1.0 if seed is None else min(1, wanted / max(1, self.ranks.total(len(rows))))
-            if name is None and seed is not None:  # a target with only a mean goal is here
-                chance = min(1, chance + self._target_chance(rows))
-            self._chances[name] = torch.full_like(rows, chance, dtype=torch.float64)
-            self._draws[name] = torch.from_numpy(random.random(len(rows))).to(case.device)
+            chance = 1.0 if seed is None else min(1, wanted / max(1, self.ranks.total(len(own))))
+            self._chances[name], self._draws[name] = (
+                np.full(len(own), chance * 1.0),
+                random.random(len(own)),
+            )
+        self._on_device = {name: self._tensor(own).long() for name, own in self._members.items()}
         self._set_means()
         self._pack()
 
-    def _target_chance(self, rows: Tensor) -> float:
-        count = self.ranks.total(int((self.task.lower[rows] > 0).sum()))
-        return min(0.25, _REST_SAMPLE / count) if count else 0.0
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self._device)
 
     def _set_means(self) -> None:
         task = self.task
-        self._averaged = [*dict.fromkeys(g.structure for g in task.goals if g.share is None)]
+        self._averaged = [*dict.fromkeys(g.structure for g in task.goals if g.metric == "Dmean")]
         self.means = task.volumes.new_zeros(len(self._averaged), task.case.num_beamlets)
         for mean, name in zip(self.means, self._averaged, strict=True):
-            rows, shares = task.case.structures[name], torch.zeros_like(task.volumes)
-            shares[rows] = task.volumes[rows] / self.ranks.sum(task.volumes[rows].sum())
-            mean += self.ranks.sum(task.matrix.transposed(shares))
+            own, shares = task.members[name], torch.zeros_like(task.weight)
+            shares[own] = task.volumes[own] / self.ranks.sum(task.volumes[own].sum())
+            mean += task.pull_back(shares)
         self.means = self.means[: len(self.means) * self.ranks.is_first]
 
     def _pack(self) -> None:
         self._runs: dict[str | None, slice] = {}
         parts, end = [], 0
-        for name, rows in self._members.items():
+        for name, own in self._members.items():
             kept = self._draws[name] < self._chances[name]
-            parts.append((rows[kept], 1 / self._chances[name][kept], self._owned[name][kept]))
+            parts.append((own[kept], 1 / self._chances[name][kept], self._owned[name][kept]))
             self._runs[name] = slice(end, end := end + len(parts[-1][0]))
-        self.voxel, stands_for, owned = map(torch.cat, zip(*parts, strict=True))
-        self._volumes = self.task.volumes[self.voxel] * stands_for
-        self.counted = owned * stands_for  # how many voxels of the objective each row is
-        self.matrix = DoseMatrix(self.task.case.matrix, self.voxel)
-        self.rows = end + len(self.means)
+        points, self._stands_for, owned = map(np.concatenate, zip(*parts, strict=True))
+        self.points, self.rows = self._tensor(points).long(), end + len(self.means)
+        stands_for, self.counted = self._tensor(
+            np.stack([self._stands_for, owned * self._stands_for])
+        )
+        self._volumes = self.task.volumes[self.points] * stands_for
+        self._unsampled = {
+            name: self._tensor(self._draws[name] >= chances)
+            for name, chances in self._chances.items()
+            if self.ranks.total(float((chances < 1).any()))
+        }
+        # Points on a CT grid are a sparse operator on the dose of the rows that they read.
+        self._stencil, rows = None, self.points
+        if stencil := self.task.points.stencil(points):
+            read, places = np.unique(stencil[0], return_inverse=True)
+            rows, places = self._tensor(read), places.reshape(stencil[0].shape)
+            self._stencil = self._tensor(places), self._tensor(stencil[1]).float()
+        self.matrix = DoseMatrix(self.task.case.matrix, rows)
 
     def rows_of(self, goal: Goal) -> tuple[slice, Tensor]:
         """The rows that a goal reads, and their volumes. A mean's row is on the first rank."""
-        if goal.share is not None:
-            run = self._runs[goal.structure]
-            return run, self._volumes[run]
-        count = int(self.ranks.is_first)
-        row = len(self.voxel) + count * self._averaged.index(goal.structure)
-        return slice(row, row + count), self._volumes.new_ones(count)
+        if goal.metric == "Dmean":
+            count = int(self.ranks.is_first)
+            row = len(self.points) + count * self._averaged.index(goal.structure)
+            return slice(row, row + count), self._volumes.new_ones(count)
+        run = self._runs[goal.structure]
+        volumes, stands_for = self._volumes[run], self._stands_for[run]
+        equal = self.task.points.equal_volumes and (stands_for == stands_for[:1]).all()
+        return run, volumes[:1].expand(len(volumes)) if equal else volumes
 
     def add_violators(self, score: Score) -> bool:
-        """Add the voxels that break a limit unseen, and those close to it. Returns whether any did.
+        """Add the points that break a limit unseen, and those close to it. Returns whether any did.
 
         A limit is that on hot spots, or a goal that gives up only a small share of its structure.
         """
-        task, added = self.task, False
-        limits: list[tuple[str | None, int, Tensor | float]]
-        limits = [
-            (name, 1, task.hot[rows] + _WARM * task.top_dose)
-            for name, rows in self._members.items()
+        task, limits = self.task, []
+        for name in self._unsampled:
+            own = self._on_device[name]
+            past = score.dose[own] - task.spot_rows(own)[2] - _WARM * task.top_dose
+            limits.append((name, past))
+            for goal, excess in zip(task.goals, score.excess, strict=True):
+                narrow = goal.share is not None and goal.share < _NARROW
+                if goal.structure == name and excess > 0 and narrow:
+                    limits.append((name, goal.sign * (score.dose[own].double() - goal.level)))
+        if not limits:
+            return False
+        unseen = torch.stack([((past > 0) & self._unsampled[name]).sum() for name, past in limits])
+        broken = [
+            own for own, count in zip(limits, self.ranks.sum(unseen).tolist(), strict=True) if count
         ]
-        for goal, excess in zip(task.goals, score.excess, strict=True):
-            if excess > 0 and goal.share is not None and goal.share < 0.03:
-                limits.append((goal.structure, goal.sign, goal.level))
-        for name, sign, level in limits:
-            chances = self._chances[name]
-            past = sign * (score.dose[self._members[name]] - level)
-            if not self.ranks.total(float((past[self._draws[name] >= chances] > 0).any())):
-                continue
-            near = ((past > -_NEAR * task.top_dose) & (chances < 1)).nonzero()[:, 0]
+        for name, on_device in broken:
+            chances, beyond = self._chances[name], on_device.cpu().numpy()
+            near = np.flatnonzero((beyond > -_NEAR * task.top_dose) & (chances < 1))
             count = -(-_ADDED * len(near) // int(self.ranks.total(len(near))))
-            chances[near[past[near].topk(min(count, len(near))).indices]] = 1
-            added = True
-        if added:
+            chances[near[np.argsort(-beyond[near], kind="stable")[:count]]] = 1
+        if broken:
             self._pack()
-        return added
+        return bool(broken)
+
+    def _at_points(self, doses: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
+        """From the (batch, rows of the matrix) float32 doses."""
+        if self._stencil is None:
+            return doses[:, chosen] if isinstance(chosen, slice) else doses.index_select(1, chosen)
+        places, weights = (own[chosen] for own in self._stencil)
+        bag = torch.nn.functional.embedding_bag
+        return bag(places, doses.T.contiguous(), mode="sum", per_sample_weights=weights).T
+
+    def _by_row(self, gradient: Tensor) -> Tensor:
+        """The transpose of `_at_points`."""
+        if self._stencil is None:
+            return gradient
+        places, weights = self._stencil
+        parts = (gradient[:, None] * weights).ravel()
+        return gradient.new_zeros(self.matrix.shape[0]).index_add_(0, places.ravel(), parts)
 
     def apply(self, fluence: Tensor) -> Tensor:
         """The float64 image of a float64 fluence."""
-        return torch.cat([self.matrix.images(fluence.float()[None])[0], self.means @ fluence])
+        doses = self._at_points(self.matrix.images(fluence.float()[None]))[0]
+        return torch.cat([doses, self.means @ fluence])
 
     def image(self, shapes: ApertureSet) -> Tensor:
         return self.apply(self.task.collimator.fluence(shapes))
 
     def pull_back(self, gradient: Tensor, beamlets: Tensor | None = None) -> Tensor:
         """The price of each beamlet, or only of a mask of them, in the gradient's dtype."""
-        own, means = gradient.split([len(self.voxel), len(self.means)])
-        return self.ranks.sum(self.matrix.transposed(own, beamlets) + means @ self.means.to(means))
+        own, means = gradient.split([len(self.points), len(self.means)])
+        prices = self.matrix.transposed(self._by_row(own), beamlets)
+        return self.ranks.sum(prices + means @ self.means.to(means))
 
     def price(self, gradient: Tensor, allowed: Tensor | None) -> Pricing:
-        case = self.task.case
+        collimator = self.task.collimator
         if self.ranks.alone and not len(self.means):
-            return best_apertures(self.matrix, gradient, case.beamlet_index, allowed)
-        beamlets = None if allowed is None else allowed[case.beamlet_beam]
-        return self.task.collimator.cheapest(self.pull_back(gradient, beamlets), allowed)
+            return best_apertures(self.matrix, self._by_row(gradient), collimator.grid, allowed)
+        beamlets = None if allowed is None else allowed[self.task.case.beamlet_beam]
+        return collimator.cheapest(self.pull_back(gradient, beamlets), allowed)
 
     def images(self, shapes: ApertureSet) -> Iterator[tuple[slice, Tensor]]:
         """The (apertures, rows) float32 images at unit intensity, a few at a time."""
-        cells = self.task.case.beamlet_index
+        collimator, leaves = self.task.collimator, shapes.tensors(self._device)[:3]
         for part in self._chunks(len(shapes)):
-            own = shapes[part]
-            leaves = (torch.from_numpy(a).to(cells.device) for a in (own.beam, own.left, own.right))
-            images = aperture_doses(self.matrix, cells, *leaves)
-            if len(self.means):
-                opened = own.opened(self.task.collimator.host_cells)
-                owner, beamlet = (torch.from_numpy(a).to(cells.device) for a in opened)
-                means = self.means.new_zeros(len(own), len(self.means))
-                means.index_add_(0, owner, self.means.T[beamlet])
-                images = torch.cat([images, means.float()], 1)
-            yield part, images
+            own = (tensor[part] for tensor in leaves)
+            fluences = aperture_fluences(collimator.grid, collimator.beamlets, *own)
+            doses = self._at_points(self.matrix.images(fluences))
+            yield part, torch.cat([doses, fluences @ self.means.T.float()], 1)
 
     def entries(self, beamlets: Tensor, rows: Tensor) -> Tensor:
-        """The dense (beamlets, rows) float32 part of the matrix."""
+        """The dense (beamlets, rows) float32 part of the matrix, for rows before the means."""
         block = self.means.new_empty(len(beamlets), len(rows), dtype=torch.float32)
         for part in self._chunks(len(beamlets)):
-            columns = self.matrix.columns(beamlets[part])
-            if len(self.means):
-                columns = torch.cat([columns, self.means.T[beamlets[part]].float()], 1)
-            torch.index_select(columns, 1, rows, out=block[part])
+            units = block.new_zeros(len(block[part]), self.matrix.shape[1])
+            columns = self.matrix.images(units.scatter_(1, beamlets[part, None], 1.0))
+            block[part] = self._at_points(columns, rows)
         return block
 
     def _chunks(self, count: int) -> Iterator[slice]:
-        step = max(1, _CHUNK // max(self.matrix.shape))
+        step = max(1, _CHUNK // max(*self.matrix.shape, self.rows))
         return (slice(start, start + step) for start in range(0, count, step))

@@ -10,12 +10,17 @@ from ..case_file import read_case_file
 from .cort import read_cort
 from .matrad import read_matrad
 from .portpy import VOXELS_FILE, read_portpy
+from .pyradplan import from_pyradplan
 
-_LAYOUTS = "an npz case, a matRad .mat file, a CORT folder or a PortPy patient folder"
+__all__ = ["from_pyradplan", "load_case"]
+
+_LAYOUTS = (
+    "an npz case, a .mat file of matRad or pyRadPlan, a CORT folder or a PortPy patient folder"
+)
 
 
 def load_case(path: PathLike) -> Case:
-    """Read an npz case, a matRad file, a CORT folder or a PortPy patient folder.
+    """Read an npz case, a file of matRad or pyRadPlan, or a CORT or PortPy folder.
 
     The layout is told from the content. Voxels keep the file's order and doses its unit.
 

@@ -50,6 +50,8 @@ def read_cort(folder: Path) -> Case:
         np.concatenate([leaf_cells(y, dy, "BEAMINFO y") for _, y in centres]),
         np.concatenate([leaf_cells(x, dx, "BEAMINFO x") for x, _ in centres]),
         grid=grid,
+        beamlet_size=(_CM * dx, _CM * dy),
+        beamlet_centres=_CM * np.concatenate([np.stack(own, 1) for own in centres]),
         gantry_angles=gantry,
         couch_angles=couch,
         isocenter=isocenter,

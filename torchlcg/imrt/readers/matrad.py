@@ -1,16 +1,17 @@
-"""A matRad workspace: one .mat file with `dij`, `stf` and `cst`."""
+"""A workspace of matRad, or one that pyRadPlan saves: a .mat file with `dij`, `stf` and `cst`."""
 
-import math
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ...utils.matlab import Value
 from ..arrays import as_integers, check_range
-from ..case import Case
+from ..case import Case, is_uid
 from ..grid import Grid
 from ..limits import check_size
-from .common import dose_matrix, fortran_rows, leaf_cells, numbers, without_empty, workspace
+from .common import dose_matrix, fortran_rows, numbers, workspace
+from .rays import Beam, case_of_rays, distinct, require_photons
 
 
 def read_matrad(path: Path) -> Case:
@@ -21,94 +22,87 @@ def read_matrad(path: Path) -> Case:
                 "(for a CORT case, give its folder)"
             )
         dij, stf = file["dij"], file["stf"]
-        if "radiationMode" in stf and (mode := stf.each("radiationMode")[0].text()) != "photons":
-            raise ValueError(f"its beams are {mode}; apertures need photons")
-        dose_axes = _axes(dij["doseGrid"])
-        ct_axes = _axes(dij["ctGrid"]) if "ctGrid" in dij else dose_axes
-        grid = _grid(dij["doseGrid"], dose_axes)
+        if "radiationMode" in stf:
+            require_photons(stf.each("radiationMode")[0].text())
+        plain = _grid(dij["doseGrid"])
+        grid = Grid(plain.shape, plain.spacing, plain.origin, fortran_rows(plain.shape))
+        ct = _grid(dij["ctGrid"]) if "ctGrid" in dij else plain
         matrix = dose_matrix(dij["physicalDose"].first())
-        if matrix.shape[0] != math.prod(map(len, dose_axes)):
+        if matrix.shape[0] != np.prod(grid.shape):
             raise ValueError(f"dij.doseGrid does not fit a matrix of {matrix.shape[0]:,} voxels")
+        beam, ray = (
+            as_integers(numbers(dij[key], matrix.shape[1]), f"dij.{key}")
+            for key in ("beamNum", "rayNum")
+        )
+        # pyRadPlan counts beams and rays from 0, and its dose reaches the edge of the outer cells.
+        first = 0 if beam.min() == 0 == ray.min() else 1
         counted = "pln" in file and "numOfFractions" in file["pln"]
-        return Case(
+        return case_of_rays(
             matrix,
-            without_empty(_structures(file["cst"], ct_axes, dose_axes)),
-            *_beamlets(dij, stf, matrix.shape[1]),
-            grid=grid,
-            gantry_angles=_per_beam(stf, "gantryAngle"),
-            couch_angles=_per_beam(stf, "couchAngle") if "couchAngle" in stf else None,
-            isocenter=numbers(stf.each("isoCenter")[0], 3) if "isoCenter" in stf else None,
+            (grid, ct, 0.0 if first else 0.5),
+            _structures(file["cst"], ct),
+            _beams(stf),
+            (beam, ray, first),
             fractions=int(numbers(file["pln"]["numOfFractions"], 1)[0]) if counted else None,
+            frame_of_reference=_frame_of_reference(path),
         )
 
 
-def _per_beam(stf: Value, field: str) -> list[float]:
-    return [numbers(value, 1)[0] for value in stf.each(field)]
-
-
-def _axes(grid: Value) -> list[np.ndarray]:
-    """Voxel centres along z, y and x."""
+def _grid(grid: Value) -> Grid:
     axes = [numbers(grid[axis]) for axis in "zyx"]
-    check_size(math.prod(map(len, axes)), "voxels", grid.name)
     if any(not len(axis) or (np.diff(axis) <= 0).any() for axis in axes):
         raise ValueError(f"the x, y and z of {grid.name} must be rising coordinates")
-    return axes
-
-
-def _grid(grid: Value, axes: list[np.ndarray]) -> Grid:
-    shape = tuple(map(len, axes))
     spacing = [
         np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else numbers(grid["resolution"][name], 1)[0]
         for name, axis in zip("zyx", axes, strict=True)
     ]
-    return Grid(shape, spacing, [axis[0] for axis in axes], fortran_rows(shape))
+    return Grid([len(axis) for axis in axes], spacing, [axis[0] for axis in axes])
 
 
-def _nearest(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The cell that holds each point, or `len(centres)` if none does. Ties go up, as in MATLAB."""
-    if len(centres) == 1:
-        return np.zeros(len(points), np.int64)
-    middles = (centres[1:] + centres[:-1]) / 2
-    outside = (points < 2 * centres[0] - middles[0]) | (points > 2 * centres[-1] - middles[-1])
-    return np.where(outside, len(centres), np.searchsorted(middles, points, side="right"))
-
-
-def _structures(
-    cst: Value, ct_axes: list[np.ndarray], dose_axes: list[np.ndarray]
-) -> dict[str, np.ndarray]:
-    """cst indexes the CT grid; each dose voxel belongs where its nearest CT voxel does."""
-    nz, ny, nx = map(len, ct_axes)
-    z, y, x = map(_nearest, ct_axes, dose_axes)
-    rows = cst.cells()
+def _structures(cst: Value, ct: Grid) -> dict[str, np.ndarray]:
+    """As cells of the CT with x fastest; cst counts y fastest, from 1."""
+    (nz, ny, nx), rows = ct.shape, cst.cells()
     check_size(len(rows), "structures", "cst")
-    structures = {}
+    structures: dict[str, np.ndarray] = {}
     for row in rows:
         if len(row) < 4:
             raise ValueError("cst must be a cell array of at least four columns")
-        name = label = row[1].text().strip()
-        copies = 1
-        while name in structures:
-            copies += 1
-            name = f"{label} ({copies})"
+        name = distinct(row[1].text().strip(), structures)
         voxels = as_integers(numbers(row[3].first()), f"structure {name!r}")
         check_range(voxels, f"structure {name!r}", nz * ny * nx, first=1)
-        mask = np.zeros((nz + 1, nx + 1, ny + 1), bool)  # the last planes stand for outside
-        mask[np.unravel_index(voxels - 1, (nz, nx, ny))] = True
-        structures[name] = np.flatnonzero(mask[np.ix_(z, x, y)])
+        mask = np.zeros((nz, nx, ny), bool)
+        mask.ravel()[voxels - 1] = True
+        structures[name] = np.flatnonzero(mask.transpose(0, 2, 1))
     return structures
 
 
-def _beamlets(dij: Value, stf: Value, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    beam = as_integers(numbers(dij["beamNum"], count), "dij.beamNum")
-    ray = as_integers(numbers(dij["rayNum"], count), "dij.rayNum")
-    rays_by_beam = stf.each("ray")
-    check_range(beam, "dij.beamNum", len(rays_by_beam), first=1)
-    row, col = np.zeros((2, count), np.int64)
-    widths = _per_beam(stf, "bixelWidth")
-    for number, (rays, width) in enumerate(zip(rays_by_beam, widths, strict=True), 1):
-        x, _, z = np.array([numbers(centre, 3) for centre in rays.each("rayPos_bev")]).T
-        own = beam == number
-        check_range(ray[own], "dij.rayNum", len(x), first=1)
-        row[own] = leaf_cells(z, width, "rayPos_bev")[ray[own] - 1]
-        col[own] = leaf_cells(x, width, "rayPos_bev")[ray[own] - 1]
-    return beam - 1, row, col
+def _beams(stf: Value) -> list[Beam]:
+    def each(field: str, length: int = 1) -> list[np.ndarray | None]:
+        return [numbers(own, length) for own in stf.each(field)] if field in stf else absent
+
+    rays = [
+        np.array([numbers(own, 3) for own in ray.each("rayPos_bev")]) for ray in stf.each("ray")
+    ]
+    absent: list[np.ndarray | None] = [None] * len(rays)
+    needed = (
+        [numbers(own, 1)[0] for own in stf.each(key)] for key in ("bixelWidth", "gantryAngle")
+    )
+    fields = rays, *needed, each("couchAngle"), each("isoCenter", 3), each("SAD")
+    return [Beam(*own) for own in zip(*fields, strict=True)]
+
+
+def _frame_of_reference(path: Path) -> str | None:
+    """It is read apart from the rest, so that a CT that cannot be read costs only this link."""
+    try:
+        with workspace(path, "ct") as file:
+            value = file
+            for field in ("ct", "dicomMeta", "FrameOfReferenceUID"):
+                if field not in value:
+                    return None
+                value = value[field]
+            if not is_uid(uid := value.text().strip("\0 ")):
+                raise ValueError("it is no DICOM UID")
+            return uid
+    except (ValueError, TypeError, AttributeError) as error:
+        warnings.warn(f"the CT's frame of reference is not read: {error}", stacklevel=4)
+        return None

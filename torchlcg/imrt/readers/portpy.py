@@ -10,7 +10,7 @@ from ...utils.matlab import hdf5_member, read_dataset
 from ..archive import reading
 from ..arrays import as_integers, as_reals, check_range
 from ..case import Case
-from ..grid import Grid
+from ..grid import CtGrid, Grid
 from ..limits import check_size
 from .common import leaf_cells, without_empty
 
@@ -36,10 +36,14 @@ def read_portpy(folder: Path) -> Case:
         raise ValueError("this PortPy folder has no Beams/Beam_*_MetaData.json")
     check_size(len(paths), "beams", "the folder")
     beams = sorted(map(_json, paths), key=lambda beam: int(beam["ID"]))
-    rows, cols = zip(*(_cells(folder, beam["beamlets"]) for beam in beams), strict=True)
+    layouts = [_layout(folder, beam["beamlets"]) for beam in beams]
+    rows, cols, centres, widths = zip(*layouts, strict=True)
     sizes = [len(row) for row in rows]
     check_size(sum(sizes), "beamlets", "the folder")
-    structures = without_empty(_structures(folder, voxel_map))
+    cells = _structures(folder, voxel_map.shape)
+    structures = without_empty({name: _rows(voxel_map, own) for name, own in cells.items()})
+    ct = Grid(voxel_map.shape, spacing, origin)
+    on_ct = all(map(len, structures.values()))
     blocks = [_block(folder, beam, (voxels, n)) for beam, n in zip(beams, sizes, strict=True)]
     matrix = scipy.sparse.hstack(blocks, format="csc")
     blocks.clear()
@@ -52,6 +56,11 @@ def read_portpy(folder: Path) -> Case:
         np.concatenate(cols),
         voxel_volumes=np.bincount(voxel_map[voxel_map >= 0]) * (spacing.prod() / 1000),
         grid=_cropped_grid(voxel_map, spacing, origin),
+        ct=CtGrid(ct, {name: cells[name] for name in structures}) if on_ct else None,
+        beamlet_size=np.concatenate(widths),
+        beamlet_centres=np.concatenate(centres),
+        collimator_angles=[beam.get("collimator_angle", 0) for beam in beams],
+        source_distance=beams[0].get("SAD_mm"),
         gantry_angles=[beam["gantry_angle"] for beam in beams],
         couch_angles=[beam.get("couch_angle", 0) for beam in beams],
         isocenter=isocenter and [isocenter[f"{axis}_mm"] for axis in "xyz"],
@@ -81,13 +90,14 @@ def _follow(folder: Path, pointer: str, limit: str = "voxels", per_item: int = 1
         return read_dataset(dataset, mask=limit == "voxels" and dataset.ndim == 3)
 
 
-def _cells(folder: Path, beamlets: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    """Leaf rows by falling y and positions by rising x, as on PortPy's own grid."""
+def _layout(folder: Path, beamlets: dict[str, str]) -> tuple[np.ndarray, ...]:
+    """Leaf rows by falling y and positions by rising x, as in PortPy; centres; and sizes."""
     x, y, width, height = (
         as_reals(_follow(folder, beamlets[f"{key}_mm_File"], "beamlets"), f"{key}_mm")
         for key in ("position_x", "position_y", "width", "height")
     )
-    return leaf_cells(-y, height, "position_y_mm"), leaf_cells(x, width, "position_x_mm")
+    rows, cols = leaf_cells(-y, height, "position_y_mm"), leaf_cells(x, width, "position_x_mm")
+    return rows, cols, np.stack([x, y], 1), np.stack(np.broadcast_arrays(width, height, x)[:2], 1)
 
 
 def _block(folder: Path, beam: dict[str, Any], shape: tuple[int, int]) -> Any:
@@ -104,17 +114,22 @@ def _block(folder: Path, beam: dict[str, Any], shape: tuple[int, int]) -> Any:
     return scipy.sparse.csc_array((entries[:, 2].astype(np.float32), places), shape=shape)
 
 
-def _structures(folder: Path, voxel_map: np.ndarray) -> dict[str, np.ndarray]:
+def _structures(folder: Path, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """As cells of the CT."""
     records = _json(folder / "StructureSet_MetaData.json")
     check_size(len(records), "structures", "the folder")
     structures = {}
     for record in records:
         mask = _follow(folder, record["structure_mask_3d_File"])
-        if mask.shape != voxel_map.shape:
-            raise ValueError(f"the mask of {record['name']} is {mask.shape}, not {voxel_map.shape}")
-        rows = voxel_map[mask > 0]
-        structures[record["name"]] = np.flatnonzero(np.bincount(rows[rows >= 0]))
+        if mask.shape != shape:
+            raise ValueError(f"the mask of {record['name']} is {mask.shape}, not {shape}")
+        structures[record["name"]] = np.flatnonzero(mask > 0).astype(np.int32)
     return structures
+
+
+def _rows(voxel_map: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    rows = voxel_map.ravel()[cells]
+    return np.flatnonzero(np.bincount(rows[rows >= 0]))
 
 
 def _cropped_grid(voxel_map: np.ndarray, spacing: np.ndarray, origin: np.ndarray) -> Grid:

@@ -1,4 +1,4 @@
-"""The annealing of leaves, move for move as the kernel makes it."""
+"""The annealing of leaves, move for move as csrc/shared/leaves.h makes it."""
 
 import math
 from typing import Any
@@ -7,106 +7,132 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_HOPELESS = 12  # a rise of this many temperatures is refused without a draw
+_HOPELESS = 12  # a rise of this many temperatures is never accepted
+_SWEEPS_PER_WEIGHING = 4
+_Edit = tuple[int, int, int]  # an aperture, and its new left and right
+_Span = tuple[int, int, float]  # a leaf goes from one position to another, changing the fluence
+
+
+def _scrambled(number: int) -> int:
+    number = number * 0x9E3779B97F4A7C15 % 2**64
+    number = (number ^ number >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    number = (number ^ number >> 27) * 0x94D049BB133111EB % 2**64
+    return number ^ number >> 31
+
+
+def _pick(bits: int, shift: int, choices: int) -> int:
+    return (bits >> shift & 4095) * choices >> 12
 
 
 class _Annealer:
-    """As csrc/cpu/leaves.cpp."""
-
-    def __init__(self, tensors: list[Tensor], temperature: float, seed: int) -> None:
-        self.gram, gradient = (tensor.cpu().numpy() for tensor in tensors[:2])
-        self.cells, self.beam, self.left, self.right, self.weights = (
-            tensor.tolist() for tensor in tensors[2:]
+    def __init__(self, *arguments: Any) -> None:
+        gram, _, cells, areas, least, self.connected, groups, *state = arguments
+        *state, gradient, leaks, temperature, self.rounds, self.sweeps, self.trial = state
+        self.gram, self.gradient = gram.cpu().numpy(), gradient.cpu().numpy().copy()
+        self.cells, self.areas, self.least = cells.tolist(), areas.tolist(), least.tolist()
+        self.left, self.right, self.weights, self.low, self.high = (own.tolist() for own in state)
+        self.groups, self.leaks, self.temperature = (
+            groups.tolist(),
+            leaks.tolist(),
+            float(temperature),
         )
-        self.gradient, self.temperature, self.state = gradient.copy(), temperature, seed
-        self.rows, self.width = tensors[2].shape[1:]
-        self.pulls = np.zeros((len(self.beam), len(gradient)), np.float32)
-        for a, pull in enumerate(self.pulls):
-            pull += self.gram[[j for j in self._open(a) if j >= 0]].sum(0)
+        self.rows, self.width = cells.shape[1:]
 
-    def run(self, sweeps: int, reweigh: bool) -> None:
-        beams = list(enumerate(self.beam))
-        siblings = [[b for b, other in beams if b != a and other == own] for a, own in beams]
-        for sweep in range(sweeps):
-            for a, others in enumerate(siblings):
-                for row in range(self.rows):
-                    self._attempt(row, self._propose(a, row, others))
-                if reweigh and sweep % 2 == 1:
-                    self._move_weight(a)
+    def run(self) -> None:
+        for beam in [*range(len(self.cells))] * self.rounds:
+            self.beam, own = beam, range(*self.groups[beam : beam + 2])
+            for done in range(0, self.sweeps, _SWEEPS_PER_WEIGHING):
+                sweeps = min(_SWEEPS_PER_WEIGHING, self.sweeps - done)
+                for _ in range(sweeps * len(own) * self.rows):
+                    bits, self.trial = _scrambled(self.trial), self.trial + 1
+                    row = _pick(bits, 17, self.rows)
+                    self._attempt(row, *self._propose(bits, own, row), luck=bits >> 41)
+                for aperture in own:
+                    self._weigh(aperture)
 
-    def _draw(self) -> int:
-        self.state = (self.state * 6364136223846793005 + 1442695040888963407) % 2**64
-        return self.state >> 32
+    def _now(self, aperture: int, row: int) -> range:
+        inside = 0 <= row < self.rows
+        return range(self.left[aperture][row], self.right[aperture][row]) if inside else range(0)
 
-    def _accepts(self, rise: float) -> bool:
-        if rise < 0 or not rise < _HOPELESS * self.temperature:
-            return rise < 0
-        return self._draw() < 2**32 * math.exp(-rise / self.temperature)
+    def _propose(self, bits: int, group: range, row: int) -> tuple[list[_Edit], list[_Span]]:
+        step, side, kind = 1 if bits & 1 else -1, bits & 2, bits >> 2 & (7 if group[1:] else 3)
+        own = group[_pick(bits, 5, len(group))]
+        left, right, weight = self.left[own][row], self.right[own][row], self.weights[own]
+        if kind < 4:
+            if left == right:
+                near = self._now(own, row - 1) or self._now(own, row + 1)
+                near = near if near and self.connected else range(self.width)
+                left = right = near.start + _pick(bits, 29, len(near) + 1)
+            steps = (
+                (step, -step if side else step) if kind == 3 else (step, 0) if side else (0, step)
+            )
+            new = left + steps[0], right + steps[1]
+            return [(own, *new)], [(left, new[0], -weight), (right, new[1], weight)]
+        sibling = [other for other in group if other != own][_pick(bits, 29, len(group) - 1)]
+        its_left, its_right = self.left[sibling][row], self.right[sibling][row]
+        if kind == 7:
+            edits = [(own, left, right + step), (sibling, its_left + step, its_right)]
+            closing = its_left, its_left + step, -self.weights[sibling]
+            return edits, [(right, right + step, weight), closing]
+        lefts = (its_left, left) if kind != 5 else (left, its_left)
+        rights = (its_right, right) if kind != 4 else (right, its_right)
+        lead = weight - self.weights[sibling]
+        edits = [(own, lefts[0], rights[0]), (sibling, lefts[1], rights[1])]
+        return edits, [(left, lefts[0], -lead), (right, rights[0], lead)]
 
-    def _open(self, a: int) -> list[int]:
-        rows = zip(self.cells[self.beam[a]], self.left[a], self.right[a], strict=True)
-        return [j for line, left, right in rows for j in line[left:right]]
+    def _keeps_rules(self, row: int, aperture: int, left: int, right: int) -> bool:
+        if not 0 <= left <= right <= self.width:
+            return False
+        spans = [self._now(aperture, each) for each in range(self.rows)]
+        spans[row] = range(left, right)
+        lines = zip(self.areas[self.beam], spans, strict=True)
+        if sum(line[own.stop] - line[own.start] for line, own in lines) < self.least[self.beam]:
+            return False
+        joined = sum(
+            max(a.start, b.start) < min(a.stop, b.stop)
+            for a, b in zip(spans, spans[1:], strict=False)
+        )
+        return not self.connected or sum(map(bool, spans)) - joined <= 1
 
-    def _move_weight(self, a: int) -> None:
-        opened = self._open(a)
-        if min(opened, default=-1) < 0 or not (bend := self.pulls[a, opened].sum(dtype="f8")) > 0:
+    def _attempt(self, row: int, edits: list[_Edit], spans: list[_Span], luck: int) -> None:
+        if not all(self._keeps_rules(row, *edit) for edit in edits):
             return
-        change = max(float(-self.gradient[opened].sum(dtype="f8") / bend), -0.5 * self.weights[a])
-        self.weights[a] += change
-        self.gradient += change * self.pulls[a]
-
-    def _propose(self, a: int, row: int, siblings: list[int]) -> list[tuple[int, int, int]]:
-        bits = self._draw()
-        step, pick, kind = 1 if bits & 1 else -1, bits >> 16, bits >> 1 & (7 if siblings else 3)
-        if kind < 4 and self.left[a][row] == self.right[a][row]:
-            self.left[a][row] = self.right[a][row] = pick * (self.width + 1) >> 16
-        left, right = self.left[a][row], self.right[a][row]
-        if kind == 3:
-            return [(a, left + step, right + step if bits & 16 else right - step)]
-        if kind < 3:
-            on_left = kind == 0 or (kind == 2 and bits & 16)
-            return [(a, left + step, right) if on_left else (a, left, right + step)]
-        b = siblings[pick * len(siblings) >> 16]
-        other_left, other_right = self.left[b][row], self.right[b][row]
-        return [
-            [(a, other_left, right), (b, left, other_right)],
-            [(a, left, other_right), (b, other_left, right)],
-            [(a, other_left, other_right), (b, left, right)],
-            [(a, left, right + step), (b, other_left + step, other_right)],
-        ][kind - 4]
-
-    def _attempt(self, row: int, moves: list[tuple[int, int, int]]) -> None:
-        toggles = []
-        for a, left, right in moves:
-            if not 0 <= left <= right <= self.width:
-                return
-            for old, new, opening in (
-                (self.left[a][row], left, -1),
-                (self.right[a][row], right, 1),
-            ):
-                sign = opening if new > old else -opening
-                swept = self.cells[self.beam[a]][row][min(old, new) : max(old, new)]
-                toggles += [(a, j, sign, sign * self.weights[a]) for j in swept]
-        if not toggles or any(j < 0 for _, j, _, _ in toggles):
+        changes = [
+            (j, amount if old < new else -amount)
+            for old, new, amount in spans
+            for j in self.cells[self.beam][row][min(old, new) : max(old, new)]
+        ]
+        if not changes or any(j < 0 for j, _ in changes):
             return
         rise = 0.0
-        for _, j, _, amount in toggles:
-            bend = sum(other * self.gram.item(j, k) for _, k, _, other in toggles)
-            rise += amount * (self.gradient.item(j) + bend / 2)
-        if self._accepts(rise):
-            for a, j, sign, amount in toggles:
-                self.gradient += amount * self.gram[j]
-                self.pulls[a] += sign * self.gram[j]
-            for a, left, right in moves:
-                self.left[a][row], self.right[a][row] = left, right
+        for j, amount in changes:
+            curve = sum(other * self.gram.item(j, k) for k, other in changes)
+            rise += amount * (self.gradient.item(j) + curve / 2)
+        possible = rise < _HOPELESS * self.temperature
+        if rise < 0 or (possible and luck < 2**23 * math.exp(-rise / self.temperature)):
+            for j, amount in changes:
+                self.gradient += np.float32(amount) * self.gram[j]
+            for aperture, left, right in edits:
+                self.left[aperture][row], self.right[aperture][row] = left, right
+
+    def _weigh(self, aperture: int) -> None:
+        lines = zip(self.cells[self.beam], self.left[aperture], self.right[aperture], strict=True)
+        opened = [j for line, left, right in lines for j in line[left:right]]
+        low, old, high = self.low[aperture], self.weights[aperture], self.high[aperture]
+        if not low < high or min(opened, default=-1) < 0:
+            return
+        pull = self.gram[opened].sum(0)
+        if (curvature := float(pull[opened].sum(dtype="f8"))) > 0:
+            slope = float(self.gradient[opened].sum(dtype="f8")) + self.leaks[aperture]
+            self.weights[aperture] = min(max(old - slope / curvature, low, old / 2), high)
+            self.gradient += np.float32(self.weights[aperture] - old) * pull
 
 
 def anneal_leaves_reference(*arguments: Any) -> tuple[Tensor, ...]:
-    *tensors, temperature, sweeps, reweigh, seed = arguments
-    annealer = _Annealer(tensors, temperature, seed)
-    annealer.run(sweeps, reweigh)
+    annealer = _Annealer(*arguments)
+    annealer.run()
     moved = annealer.left, annealer.right, annealer.weights
     return tuple(
         torch.tensor(new, dtype=old.dtype, device=old.device).reshape(old.shape)
-        for new, old in zip(moved, tensors[4:], strict=True)
+        for new, old in zip(moved, arguments[7:10], strict=True)
     )

@@ -1,0 +1,132 @@
+"""The figures of a dose that a physicist looks at, besides the goals."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..utils.ranks import Ranks
+from .goals import Goal, GoalResult
+from .points import Points
+from .structures import sampled_body
+
+_ISODOSE = 0.95  # conformity is that of this share of the prescription, as in PortPy
+_COLD = 0.8  # a target's coldest spot is pointed out below this share of its prescription
+_MEASURES = {
+    "min": Goal("", "Dmin", -1, 0),
+    "mean": Goal("", "Dmean", 1, 0),
+    "max": Goal("", "Dmax", 1, 0),
+    "D2": Goal("", "D", 1, 0, 2),
+    "D98": Goal("", "D", 1, 0, 98),
+}
+_MEDIAN = Goal("", "D", 1, 0, 50)
+
+
+class Statistics(dict[str, float]):
+    """One structure's figures, by key or as attributes. Doses are in Gy."""
+
+    def __getattr__(self, name: str) -> float:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+class Spot(NamedTuple):
+    dose: float  # Gy
+    structure: str | None  # the smallest that holds it
+    position: tuple[float, ...] | None  # (x, y, z) in mm, if the case has a grid
+
+    def __str__(self) -> str:
+        inside = f" in {self.structure}" if self.structure else " outside every structure"
+        where = " at ({:.1f}, {:.1f}, {:.1f}) mm".format(*self.position) if self.position else ""
+        return f"{self.dose:.2f} Gy{inside}{where}"
+
+
+def statistics(
+    points: Points, doses: Tensor, targets: dict[str, float], ranks: Ranks
+) -> dict[str, Statistics]:
+    """Of each structure of `points`."""
+    figures, tissue = {}, _tissue(points)
+    for name, members in points.members.items():
+        if not ranks.total(len(members)):
+            continue
+        own, volumes = doses[members].double(), points.volumes_of(name)
+        found = {key: goal.deciding_dose(own, volumes, ranks) for key, goal in _MEASURES.items()}
+        if name in targets:
+            median, level = _MEDIAN.deciding_dose(own, volumes, ranks), _ISODOSE * targets[name]
+            parts = volumes * (own >= level), volumes, tissue * (doses.double() >= level)
+            covered, whole, treated = ranks.sum(torch.stack([part.sum() for part in parts]))
+            found["homogeneity"] = ((found["D2"] - found["D98"]) / median).nan_to_num(0, 0)
+            found["conformity"] = (covered**2 / (whole * treated)).nan_to_num(0)
+        figures[name] = found
+    flat = iter(torch.stack([one for own in figures.values() for one in own.values()]).tolist())
+    return {name: Statistics({key: next(flat) for key in own}) for name, own in figures.items()}
+
+
+def _tissue(points: Points) -> Tensor:
+    """The volume of the patient that each point stands for."""
+    case, volumes = points.case, points.volumes.clone()
+    if case.ct:
+        volumes[: case.num_voxels] = 0
+    elif body := sampled_body(case):
+        volumes[case.structures[body]] *= case.body_one_in
+        for rows in (rows for name, rows in case.structures.items() if name != body):
+            volumes[rows] = points.volumes[rows]
+    return volumes
+
+
+def spots(
+    points: Points, doses: Tensor, targets: dict[str, float], ranks: Ranks
+) -> tuple[Spot | None, Spot | None]:
+    """The hottest point of all, and the coldest of any target beside its prescription."""
+    first = points.case.num_voxels if points.case.ct else 0
+    hot, cold = [], []
+    if len(doses) > first:
+        point = first + int(doses[first:].argmax())
+        holders = [name for name, own in points.host_members.items() if point in own]
+        name = min(holders, key=lambda name: len(points.members[name]), default=None)
+        hot.append(Spot(float(doses[point]), name, points.position(point)))
+    for name in (name for name in targets if len(points.members[name])):
+        point = int(points.host_members[name][int(doses[points.members[name]].argmin())])
+        cold.append(Spot(float(doses[point]), name, points.position(point)))
+    hot, cold = (sum(ranks.gather(own), []) for own in (hot, cold))
+    return (
+        max(hot, key=lambda spot: spot.dose, default=None),
+        min(cold, key=lambda spot: spot.dose / targets[str(spot.structure)], default=None),
+    )
+
+
+def cold_spot_note(coldest: Spot | None, targets: dict[str, float]) -> list[str]:
+    share = coldest.dose / targets[str(coldest.structure)] if coldest else 1.0
+    return [f"The coldest spot has {share:.0%} of its prescription: {coldest}."] * (share < _COLD)
+
+
+def overlap(points: Points, first: str, second: str, ranks: Ranks) -> list[float]:
+    """The volume of each structure, and that of their common part."""
+    inside = torch.zeros_like(points.volumes, dtype=torch.bool)
+    inside[points.members[second]] = True
+    own = points.volumes_of(first)
+    parts = own, points.volumes_of(second), own * inside[points.members[first]]
+    return ranks.sum(torch.stack([part.sum() for part in parts])).tolist()
+
+
+def overlap_notes(points: Points, results: list[GoalResult], ranks: Ranks) -> list[str]:
+    """Where a goal is missed, and a target's dose in an overlap would use up an organ's limit."""
+    notes = {}
+    limits = [result for result in results if not result.goal.aim]
+    for hot, cold in ((a, b) for a in limits for b in limits if a.goal.sign < 0 < b.goal.sign):
+        target, organ = hot.goal.structure, cold.goal.structure
+        if (hot.met and cold.met) or target == organ or hot.goal.level < cold.goal.level:
+            continue
+        _, whole, common = overlap(points, target, organ, ranks)
+        allowed = cold.goal.share
+        if allowed is None:  # as a rule, the rest of the organ adds as much again
+            ratio = cold.goal.level / (hot.goal.level or 1)
+            allowed = ratio ** max(1, cold.goal.exponent or 1) / 2
+        if common > allowed * whole and (target, organ) not in notes:
+            remedy = f"; '{organ} - {target}' names the rest" if common < 0.999 * whole else ""
+            notes[target, organ] = (
+                f"{target} and {organ} overlap, in {100 * common / whole:.3g}% of {organ}, "
+                f"so that {hot.text} works against {cold.text}{remedy}."
+            )
+    return list(notes.values())
