@@ -47,7 +47,9 @@ def assert_is_the_one_asset(market, name="ALFA", periods=39):
     np.testing.assert_allclose(market.returns[:, 0], RETURNS[:periods], atol=1e-12)
 
 
-@pytest.mark.parametrize("order", ["ohlcv", "ochl", "cohlvp", "lhco", "vhloc", "cp", "dcv", "cv"])
+@pytest.mark.parametrize(
+    "order", ["ohlcv", "ochl", "cohlvp", "lhco", "vhloc", "cp", "dcv", "cv", "hlc", "chlv"]
+)
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}])
 def test_fields_in_an_unknown_language_are_told_by_their_values(read, order, style):
     assert_is_the_one_asset(read(bars(order)[::-1].to_csv(**style)))
@@ -69,13 +71,17 @@ def test_a_word_for_the_close_marks_the_others_as_fields(read, names):
 
 
 @pytest.mark.parametrize("rows", [4, 12, 40])
-@pytest.mark.parametrize("spread", [0, 0.3])
-def test_assets_that_move_together_stay_assets(read, rows, spread):
+@pytest.mark.parametrize("spread", [0, 0.01, 0.3])
+@pytest.mark.parametrize("count", [3, 5])
+def test_assets_that_move_together_stay_assets(read, rows, spread, count):
     rng, names = np.random.default_rng(rows), ["Alder", "Birch", "Cedar", "Larch", "Maple"]
     for _ in range(10):
         moves = rng.normal(0, 0.02, (rows, 1)) + rng.normal(0, 0.01, (rows, 5))
         prices = 100 * np.exp(moves.cumsum(0) - moves[0] + spread * rng.permutation(5))
-        assert read(pd.DataFrame(prices, DAYS[:rows], names).to_csv()).names == names
+        assert (
+            read(pd.DataFrame(prices, DAYS[:rows], names).iloc[:, :count].to_csv()).names
+            == names[:count]
+        )
 
 
 def test_crsp_codes_are_gaps_and_a_quote_is_a_price(read):
@@ -137,6 +143,10 @@ def test_a_workbook_with_statistics_on_top_and_other_sheets(tmp_path):
             sheet.append(row)
     book.save(tmp_path / "ALFA.xlsx")
     assert_is_the_one_asset(read_returns(tmp_path / "ALFA.xlsx"))
+    book.active.delete_rows(3, 50)
+    book.save(tmp_path / "ALFA.xlsx")
+    with pytest.raises(ValueError, match="'History' has no rows of numbers"):
+        read_returns(tmp_path / "ALFA.xlsx")
 
 
 def spoilt(frame, column):
@@ -153,6 +163,8 @@ ADVISED = {
     "a word for a ticker": (spoilt(NAMED.assign(Ticker="A"), 1), "Close"),
     "no telling the close": (UNCLEAR, "Κλείσιμο"),
     "two instruments": (bars("ohlc").join(3 * bars("ohlc").add_suffix("Β")), None),
+    "no high and low": (bars("ocv"), "Κλείσιμο"),
+    "quotes": (pd.DataFrame({"Bid": CLOSE, "Ask": CLOSE + 0.1}), "Bid"),
     "no closing price": (pd.DataFrame({"Open": OPEN, "High": OPEN, "Low": OPEN}), "Open"),
     "prices among returns": (pd.DataFrame({"A": OPEN.pct_change(), "B": CLOSE})[1:], "B"),
     "a gap": (pd.DataFrame({"A": CLOSE, "B": OPEN[3:]}), None),

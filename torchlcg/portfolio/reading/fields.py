@@ -15,6 +15,8 @@ from .vocabulary import FIELDS, READABLE, SURE, key
 _ROWS, _COLUMNS = 250, 24  # that are looked at
 _FEW_ROWS = 20  # in fewer, four assets may keep their order by chance
 _MOST = 0.9  # of the rows must show a pattern; vendors' files have faulty ones
+_SMALL_GAP, _USUAL_GAP = 0.25, 0.9  # in typical moves, from a close to the next open
+_FEW_COLUMNS = 7  # among more, a pattern turns up by chance
 _WIDEST_BAR = 8  # in typical moves; a day's range is about two, and assets drift far apart
 
 
@@ -31,13 +33,14 @@ def named_as_fields(names: list[str]) -> bool:
     several, most = len(known) > 2, 2 * len(known) > len(names)
     if any(name in READABLE for name in known):
         return several or most or not SURE.isdisjoint(known)
-    return several and most
+    return (several and most) or (len(known) == len(names) > 1 and not "".join(names).isupper())
 
 
 def valued_as_fields(names: list[str], columns: list[Column], rows: Array) -> Fields | None:
     """Looks for bars, or a price beside its change or its volume, in `rows`, the oldest first."""
     names, rows = names[:_COLUMNS], rows[-_ROWS:]
-    if len(names) < 2 or len(rows) < 3 or _named_alike(names, len(rows)):
+    alike = _named_alike(names)
+    if len(names) < 2 or len(rows) < (_FEW_ROWS if alike else 3):
         return None
     values = np.array([rough_numbers(column[rows]) for column in columns[:_COLUMNS]])
     numeric = [at for at, own in enumerate(values) if np.isfinite(own).mean() > 0.5]
@@ -45,18 +48,22 @@ def valued_as_fields(names: list[str], columns: list[Column], rows: Array) -> Fi
     if len(numeric) < 2 or values.shape[1] < 3:
         return None
     bars = list(_bars(values))
-    price = _with_change(values) if bars or len(numeric) <= 6 else None
-    if price is None:
-        price = _close_of(values, *bars[0]) if bars else _with_volume(values)
+    price = _with_change(values) if bars or len(numeric) <= _FEW_COLUMNS else None
+    if price is None and bars:
+        price = _close_of(values, *bars[0])
     if price is None and not bars:
-        return None
+        prices = None if alike else _of_one_instrument(values)
+        if prices is None:
+            return None
+        price = prices[len(prices) // 2] if len(prices) % 2 else None
     instruments = len({at for bar in bars for at in bar}) // 4 or 1
     return Fields(None if price is None else numeric[price], instruments)
 
 
-def _named_alike(names: list[str], rows: int) -> bool:
-    """Tickers, or Fund A, Fund B: such names outweigh a short run of values."""
-    if rows >= _FEW_ROWS or {"o", "h", "l", "c"} <= set(map(key, names)):
+def _named_alike(names: list[str]) -> bool:
+    """Tickers, or Fund A, Fund B: such names outweigh weak evidence from the values."""
+    keys = set(map(key, names))
+    if len(keys & FIELDS) > 1 or {"o", "h", "l", "c"} <= keys:
         return False
     tickers = all(re.fullmatch(r"[A-Z\d.^=-]{0,6}", name) for name in names)
     return tickers or len({re.sub(r"(\d+|[ _]\w)$", "", name) for name in names}) == 1
@@ -68,15 +75,27 @@ def _bars(values: Array) -> Iterator[tuple[int, int, int, int]]:
     for at, first in enumerate(positive):
         for others in itertools.combinations(positive[at + 1 : at + 5], 3):
             four = np.array([first, *others])
-            own, order = values[four], np.argsort(values[four].sum(1), kind="stable")
-            low, high = own[order[0]], own[order[3]]
-            inside = ((own >= low) & (own <= high)).all(0).mean() >= _MOST
-            moves = np.diff(own, axis=1)
-            narrow = 0 < np.median(high - low) <= _WIDEST_BAR * np.median(abs(moves))
-            together = moves[order[0]] @ moves[order[3]] > 0
-            if inside and narrow and together and np.ptp(own[:, 0]) > 0:  # not rebased to 100
-                earlier, later = np.sort(four[order[1:3]]).tolist()
-                yield four.item(order[3]), four.item(order[0]), earlier, later
+            order = four[np.argsort(values[four].sum(1), kind="stable")].tolist()
+            usual = (order[3] - first, order[0] - first, others[-1] - first) == (1, 2, 3)
+            if _is_bar(values[order], usual and len(values) <= _FEW_COLUMNS):
+                yield order[3], order[0], min(order[1:3]), max(order[1:3])
+
+
+def _is_bar(prices: Array, usual: bool) -> bool:
+    """Of four prices, the lowest first. `usual` if they stand as open, high, low and close do."""
+    low, one, other, high = prices
+    moves = np.diff(prices, axis=1)
+    move = abs(moves).mean()
+    inside = ((prices >= low) & (prices <= high)).all(0).mean() >= _MOST
+    rebased = high[0] == low[0]
+    if not inside or not 0 < np.median(high - low) <= _WIDEST_BAR * move:
+        return False
+    if len(low) >= _FEW_ROWS and _forgets(np.log(high / low)):
+        return True
+    # Assets may keep their order for a while, but they do not open at each other's close.
+    gap = min(abs(one[1:] - other[:-1]).mean(), abs(other[1:] - one[:-1]).mean())
+    apart = min(gap, np.ptp(moves, axis=0).mean())
+    return not rebased and apart < (_USUAL_GAP if usual else _SMALL_GAP) * move
 
 
 def _close_of(values: Array, high: int, low: int, first: int, second: int) -> int | None:
@@ -101,12 +120,25 @@ def _with_change(values: Array) -> int | None:
     return None
 
 
-def _with_volume(values: Array) -> int | None:
-    """Of two columns, the steady one, if the other is large whole numbers that jump about."""
-    if len(values) != 2 or values.shape[1] < _FEW_ROWS or (values <= 0).any():
+def _of_one_instrument(values: Array) -> list[int] | None:
+    """Too few prices for a bar, lowest first: beside a volume, or a low, a close and a high."""
+    if len(values) > 4 or values.shape[1] < _FEW_ROWS or (values <= 0).any():
         return None
-    moves = np.median(abs(np.diff(np.log(values), axis=1)), 1)
-    volume = values[moves.argmax()]
+    logs = np.log(values)
+    moves = np.median(abs(np.diff(logs, axis=1)), 1)
+    prices = np.argsort(logs.sum(1)).tolist()
+    volume = values[(wildest := int(moves.argmax()))]
     counted = (volume == volume.round()).all() and np.median(volume) > 1000
-    forgets = np.diff(np.log(volume)).std() > 0.5 * np.log(volume).std()  # prices wander instead
-    return int(moves.argmin()) if counted and forgets and moves.max() > 5 * moves.min() else None
+    if has_volume := counted and _forgets(logs[wildest]) and moves[wildest] > 5 * moves.min():
+        prices.remove(wildest)
+    spread = logs[prices[-1]] - logs[prices[0]]
+    narrow = np.median(abs(spread)) <= _WIDEST_BAR * moves.min()
+    if len(prices) != 3:
+        return prices if has_volume and narrow else None
+    ordered = (np.diff(logs[prices], axis=0) >= 0).all(0).mean() >= _MOST
+    return prices if ordered and narrow and _forgets(spread) else None
+
+
+def _forgets(series: Array) -> bool:
+    """Whether it jumps about one level, unlike a price or a ratio of two, which wander."""
+    return bool(np.diff(series).std() > 0.8 * series.std())

@@ -1,7 +1,7 @@
 """From a table in any layout to one column of numbers per asset, oldest row first."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,6 @@ def is_one_asset(table: Table) -> bool:
 
 
 def read_block(table: Table, options: Options, notes: Notes) -> Block:
-    table = _without_blank_end(table, notes)
     names = table.header[-1] if table.header else [""] * len(table.columns)
     free = list(range(len(names)))
     index = _take_index(table, names, free, options, notes)
@@ -104,23 +103,22 @@ def read_block(table: Table, options: Options, notes: Notes) -> Block:
         kind = "returns"
     says_percent = bool(re.search(r"(?i)\bin (%|per ?cent\b)|[(\[](%|percent)[)\]]", table.title))
     says_percent |= all("%" in names[at] for at in assets.values())
-    frame = frame.sort_index()
+    frame = frame.sort_index().loc[: _last_filled(table, free, index, notes)]
     return Block(
         table.place, frame, lines, table.line_word, kind, says_percent, fractions, excluded
     )
 
 
-def _without_blank_end(table: Table, notes: Notes) -> Table:
-    """A sheet is often laid out with dates that have no figures yet."""
-    if len(table.columns) < 2 or any(column.dtype != object for column in table.columns):
-        return table
-    end = len(table.lines)
-    while end > 2 and all(column[end - 1] == "" for column in table.columns[1:]):
-        end -= 1
-    if end == len(table.lines) or not mostly_dates(table.columns[0][end:]):
-        return table
-    notes.add(f"left out the last {len(table.lines) - end} dates, which are empty", table.place)
-    return replace(table, columns=[own[:end] for own in table.columns], lines=table.lines[:end])
+def _last_filled(table: Table, free: list[int], index: pd.Index, notes: Notes) -> object:
+    """The date of the last figure. A sheet is often laid out with later dates, still empty."""
+    columns = [table.columns[at] for at in free]
+    if not isinstance(index, pd.DatetimeIndex) or any(own.dtype != object for own in columns):
+        return None
+    filled = index[np.any([own != "" for own in columns], 0)]
+    if not (count := index[index > filled.max()].nunique()):
+        return None
+    notes.add(f"left out the last {count} dates, which are empty", table.place)
+    return filled.max()
 
 
 def _without_codes(column: Column, field: str, names: list[str]) -> Column:

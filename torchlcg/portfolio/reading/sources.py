@@ -90,7 +90,7 @@ def read_tables(path: Path, options: Options, notes: Notes) -> list[Table]:
         with _parsing(place, "a Parquet file"):
             tables = [parquet_table(content, place, name.stem)]
     elif content.startswith((b"PK\x03\x04", _OLD_OFFICE)):
-        tables = _workbook_tables(content, place, notes)
+        tables = _workbook_tables(content, place, options, notes)
     else:
         rows, delimiter = text_rows(content, place, options, notes)
         tables = find_tables(rows, place, name.stem, notes, delimiter)
@@ -145,12 +145,16 @@ def _unpack(content: bytes, name: Path, place: str) -> tuple[bytes, Path]:
     return content, name
 
 
-def _workbook_tables(content: bytes, place: str, notes: Notes) -> list[Table]:
+def _workbook_tables(content: bytes, place: str, options: Options, notes: Notes) -> list[Table]:
     with _parsing(place, "an Excel workbook without a password"):
         sheets = (old_sheet_rows if content.startswith(_OLD_OFFICE) else sheet_rows)(content, place)
     tables = []
     for name, rows in sheets.items():
         tables += find_tables(rows, f"{place}, sheet {quoted(name)}", name, notes)
+        # A download that came back empty must not be replaced by the next sheet.
+        if rows and not tables and key(name) in DATA_SHEET and options.table is None:
+            other = f"; for another sheet pass {option('table', 'NAME')}" * (len(sheets) > 1)
+            raise ValueError(f"{place}, sheet {quoted(name)} has no rows of numbers{other}")
     return tables
 
 

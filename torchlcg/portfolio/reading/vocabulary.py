@@ -58,6 +58,7 @@ FIELDS = {
     *_keys(
         "máxima mínima massimo minimo открытие объём 开盘 最高 最低 成交量 始値 高値 安値 出来高"
     ),
+    *_keys("max min mid offer geld brief quantity qty shares sharesoutstanding"),
     *_keys("开盘价 最高价 最低价 시가 고가 저가 거래량"),
 }
 SUMMARY = {"total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median", "stdev"}
