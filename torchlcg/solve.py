@@ -1,16 +1,22 @@
 """The front door: reads the arguments, picks a driver, and returns a Result."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .domains import Domain
+from .domains.boxes import box_sides
+from .domains.flat import FlatDomain
 from .functions import Constraint, Function
 from .problem.agreement import require_same_problem
 from .problem.arguments import Problem, Request, flat_point, read_request
+from .problem.evaluator import full_precision
 from .problem.probe import probe
 from .problem.settings import read_max_iter, read_time_limit, read_tol, warn_if_unfinished
 from .problem.variables import restored_on_error
@@ -18,12 +24,15 @@ from .result import Progress, Result
 from .solvers.cgo.builtin import solve_with_cgo
 from .solvers.corrective.driver import move_into, solve_convex
 from .solvers.incumbent import Incumbent
+from .solvers.interior import is_program
 from .solvers.listener import make_listener
 from .solvers.monitor import Monitor
 from .solvers.report import make_result
 from .solvers.start import Start
+from .solvers.unbounded import solve_in_growing_boxes
 from .status import ConvergenceWarning, Status
 from .utils.arrays import ArrayLike, digest
+from .utils.deadline import OutOfTime, deadline
 from .utils.progress_bar import ProgressBar
 from .utils.ranks import Group, Ranks
 
@@ -56,12 +65,13 @@ def solve(
         constraints: A list or a dict. Each is a callable `g` meaning `g <= 0`, a `Constraint`, or a
             comparison of a built-in function.
         objective: For a module, `objective(model)` is minimised; the default is `model()`.
-        domain: The compact convex set. For a module it may be a dict by parameter name, and
-            defaults to `model.domain`.
+        domain: A convex set; by default `model.domain`, or else the whole space. For a module it
+            may be a dict by parameter name.
         x0: The start, which also gives the variable's shape. It is moved into the domain.
         convex: `True` vouches that the plain callables are convex, so that a bound can be proven.
         oracle: `"corrective"`, or the paper's `"cgo"`.
-        tol: Relative to each function's scale. The default is 1e-6, or 1e-4 in float32.
+        tol: Relative to how much each function changes near the answer. The default is 1e-6, or
+            1e-4 in float32.
         max_iter: The most inner rounds.
         time_limit: In seconds.
         warm_start: An earlier `Result`.
@@ -70,8 +80,9 @@ def solve(
         group: A `torch.distributed` process group, whose ranks each hold some of the data.
 
     Returns:
-        A `Result`. Convex built-in functions are solved by LCG on the corrective oracle. With a
-        module or a plain callable, the steps are those of sequential quadratic programming.
+        A `Result`. Convex built-in functions are solved by LCG on the corrective oracle, or on an
+        interior-point oracle for an LP or QP of many rows. With a module or a plain callable, the
+        steps are those of sequential quadratic programming.
 
     Raises:
         TypeError, ValueError: On bad input, naming the argument.
@@ -96,9 +107,11 @@ def solve(
         is_convex = _is_convex(request, convex)
         monitor.time_limit = read_time_limit(time_limit)
         monitor.max_iter = read_max_iter(max_iter, _DEFAULT_ROUNDS[oracle], monitor.time_limit)
-        point = _first_point(request, warm_start, needed=not (is_convex and request.built_in))
-    with restored_on_error(request.variable):
+    # Ranks must stop at the same place, and so only between rounds.
+    time_left = deadline(monitor.time_limit - monitor.seconds if ranks.alone else math.inf)
+    with restored_on_error(request.variable), full_precision(request.variable.device), time_left:
         with ranks.together():
+            point = _first_point(request, warm_start, needed=not (is_convex and request.built_in))
             problem = probe(request, point, is_convex, ranks)
             incumbent = Incumbent(problem.constraint_rows, read_tol(tol, problem.precision))
             report = functools.partial(make_result, problem, monitor=monitor)
@@ -123,13 +136,36 @@ def solve(
 def _run(
     problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start, oracle: str
 ) -> str:
-    """Runs the engine that suits the problem, and returns what else the user should be told."""
+    """Returns what else the user should be told."""
+
+    def run(domain: FlatDomain, first: Start) -> str:
+        try:
+            return _run_engine(
+                replace(problem, flat_domain=domain), incumbent, monitor, first, oracle
+            )
+        except OutOfTime:
+            incumbent.status[0] = monitor.stop = Status.TIME_LIMIT
+            return ""
+
+    domain = problem.flat_domain
+    if np.isinf(box_sides(domain.original, domain.size)).any():
+        return solve_in_growing_boxes(run, domain, incumbent, monitor, start)
+    return run(domain, start)
+
+
+def _run_engine(
+    problem: Problem, incumbent: Incumbent, monitor: Monitor, start: Start, oracle: str
+) -> str:
     if problem.evaluator is not None:
         from .solvers.sqp.driver import solve_callables  # keeps the package quick to import
 
         return solve_callables(problem, incumbent, monitor, start, oracle == "cgo")
     if oracle == "cgo":
         solve_with_cgo(problem, incumbent, monitor, start)
+    elif monitor.ranks.alone and is_program(problem):
+        from .solvers.interior.oracle import solve_program
+
+        solve_program(problem, incumbent, monitor, start)
     else:
         solve_convex(problem.functions, problem.flat_domain, incumbent, monitor, start)
     return ""

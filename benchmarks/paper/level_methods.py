@@ -13,6 +13,7 @@ from torch import Tensor
 import torchlcg
 from torchlcg import portfolio
 from torchlcg.problem.constraint_rows import ConstraintRows
+from torchlcg.problem.scales import Scales
 from torchlcg.solvers.cgo.oracle import ConditionalGradient, Tangents
 from torchlcg.solvers.incumbent import Incumbent
 from torchlcg.solvers.lcg import lcg
@@ -47,8 +48,9 @@ class _Smoothed:
         values = np.array([model.objective(z)[0], model.sparsity(z)[0]])
         return Tangents(*map(torch.from_numpy, (values, smoothed - above - jacobian @ z, jacobian)))
 
-    def changes(self, point: Tensor) -> Tensor:
-        return point.new_tensor([[self.model.scale, self.model.assets / self.model.max_assets]])
+    def measure(self, point: Tensor) -> Scales:
+        model = self.model
+        return Scales.fixed(np.array([[model.scale, model.assets / model.max_assets]]))
 
     def support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         vertex = torch.from_numpy(self.model.lmo(direction.numpy()))

@@ -68,6 +68,9 @@ class LpBall(BuiltIn):
     def _nearest(self, point: Tensor) -> Tensor | None:
         return None if self._same_set is None else self._same_set._nearest(point)
 
+    def _contains(self, point: Tensor) -> bool:
+        return bool(torch.linalg.vector_norm(point.double() / self.radius, self.p) <= 1)
+
     def _coordinates(self, size: int, device: torch.device) -> Coordinates | None:
         return None if self._same_set is None else self._same_set._coordinates(size, device)
 

@@ -64,6 +64,10 @@ class Domain(ABC):
         """The nearest point of the set, or `None` where that is not cheap to find."""
         return None
 
+    def _contains(self, point: Tensor) -> bool:
+        """Whether the point is known to be in a set that has no projection."""
+        return False
+
     def _coordinates(self, size: int, device: torch.device) -> Coordinates | None:
         """The set as bounds and one sum, or `None` where it has no such form."""
         return None

@@ -7,10 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..utils.arrays import require_finite
+from ..utils.arrays import Array, require_finite
 from .base import Coordinates, Domain
 from .builtin import BuiltIn, largest_entry
-from .product import vertex_of
+from .hulls import ConvexHull
+from .product import Product, vertex_of
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class FlatDomain:
     shape: tuple[int, ...]
     dtype: torch.dtype  # the variable's, which a user's oracle is called in
     device: torch.device
+    open: Array | None = None  # (2, size): the sides of its boxes that stand in for infinite ones
 
     @property
     def size(self) -> int:
@@ -38,6 +40,25 @@ class FlatDomain:
 
     def support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """A vertex that minimises `direction @ x`, and a scalar that is at most the minimum."""
+        vertex, least = self._support(direction)
+        if (seen := self._seen) is not None:
+            seen[:] = seen or [vertex, vertex.new_zeros(())]
+            seen[1] = torch.maximum(seen[1], (vertex - seen[0]).abs().max())
+        return vertex, least
+
+    @cached_property
+    def _seen(self) -> list[Tensor] | None:
+        """The first vertex, and the farthest from it so far, for a set that may lie anywhere."""
+        return None if _is_anchored(self.original) else []
+
+    @property
+    def extent(self) -> float:
+        """A bound on a move of one entry. Where only the oracle knows, what it has shown so far."""
+        if self._seen is None:
+            return getattr(self.original, "radius", math.inf)
+        return (self._seen and self._seen[1].item()) or math.inf
+
+    def _support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(self.original, BuiltIn):
             vertex, least = self.original._support(direction.reshape(self.shape))
             return vertex.reshape(-1), least
@@ -57,9 +78,19 @@ class FlatDomain:
         nearest = self.original._project(point.reshape(self.shape))
         return None if nearest is None else nearest.reshape(-1)
 
+    def contains(self, point: Tensor) -> bool:
+        return self.original._contains(point.reshape(self.shape))
+
     def central_point(self) -> Tensor:
         """The point nearest the origin if that is cheap to find, or else a mean of vertices."""
         slope = torch.linspace(-1, 1.5, self.size, dtype=torch.float64, device=self.device)
         if (nearest := self.project(torch.zeros_like(slope))) is not None:
             return nearest
         return (self.support(slope)[0] + self.support(-slope)[0]) / 2
+
+
+def _is_anchored(domain: Domain) -> bool:
+    """Whether it is a box, or a set that is defined around the origin."""
+    if isinstance(domain, Product):
+        return all(_is_anchored(part) for part, _ in domain.parts)
+    return isinstance(domain, BuiltIn) and not isinstance(domain, ConvexHull)

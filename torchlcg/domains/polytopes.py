@@ -82,16 +82,16 @@ class Box(BuiltIn):
     """Entries between `lower` and `upper`.
 
     Args:
-        lower: A finite number, or one for each entry.
+        lower: A number, or one for each entry. `None` or an infinity leaves that side open.
         upper: Likewise.
 
     Raises:
         InfeasibleError: If `lower` is above `upper`.
-        ValueError: If a bound is not finite, or their shapes differ.
+        ValueError: If a bound is NaN, or their shapes differ.
     """
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        self.lower, self.upper = _bound(lower, "lower"), _bound(upper, "upper")
+    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        self.lower, self.upper = _bound(lower, "lower", -math.inf), _bound(upper, "upper", math.inf)
         device = (self.lower if self.lower.ndim else self.upper).device
         self.lower, self.upper = self.lower.to(device), self.upper.to(device)
         try:
@@ -119,7 +119,13 @@ class Box(BuiltIn):
 
     def _vertex(self, direction: Tensor) -> Tensor:
         lower, upper = self._flat_bounds(direction.device)
-        return torch.where(direction < 0, upper, lower)
+        vertex = torch.where(direction < 0, upper, lower)
+        if self._bounds.isinf().any():
+            idle = (direction == 0) & vertex.isinf()
+            vertex = torch.where(idle, self._nearest(torch.zeros_like(direction)), vertex)
+            if vertex.isinf().any():
+                raise ValueError(f"{self!r} is unbounded in this direction, so lmo has no answer")
+        return vertex
 
     def _nearest(self, point: Tensor) -> Tensor:
         return point.clamp(*self._flat_bounds(point.device))
@@ -188,13 +194,10 @@ class KSparse(BuiltIn):
         return signed_coordinates(size, self.radius, min(self.k, size) * self.radius, device)
 
 
-def _bound(value: Any, name: str) -> Tensor:
-    bound = None if value is None else own_copy(value, name)
-    if bound is None or bound.isinf().any():
-        raise ValueError(
-            f"the set must be bounded, but the Box's {name} is infinite or missing: "
-            "give a finite bound that the answer will not reach"
-        )
+def _bound(value: Any, name: str, open_side: float) -> Tensor:
+    bound = own_copy(open_side if value is None else value, name)
+    if (bound == -open_side).any():
+        raise InfeasibleError(f"the Box is empty: {name} is {-open_side}")
     return bound
 
 

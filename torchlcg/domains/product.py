@@ -68,6 +68,13 @@ class Product(Domain):
             pieces.append(nearest)
         return _join(pieces, point)
 
+    def _contains(self, point: Tensor) -> bool:
+        def holds(domain: Domain, piece: Tensor) -> bool:
+            nearest = domain._project(piece)
+            return domain._contains(piece) if nearest is None else torch.equal(nearest, piece)
+
+        return all(holds(*pair) for pair in self._slices(point))
+
     def _coordinates(self, size: int, device: torch.device) -> Coordinates | None:
         self._check((size,))
         forms, columns, start = [], [], 0

@@ -1,12 +1,13 @@
 """Quadratic functions. A convex one is solved as a sum of squares."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..utils.arrays import ArrayLike, MatrixLike, digest
+from ..utils.arrays import ArrayLike, MatrixLike, as_scipy, digest
 from ..utils.matrices import transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
@@ -15,7 +16,7 @@ from .squared_hinge import SquaredHingeRows
 from .table import Placement, TableBuilder
 from .term import Restrict, Term
 
-_LARGEST_DENSE = 4096  # a larger sparse matrix is never factorised densely
+_LARGEST_DENSE = 256  # a larger sparse matrix gets a sparse factor
 
 
 class Quadratic(Function):
@@ -68,15 +69,6 @@ class QuadraticTerm(Term):
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(SquaredHingeRows, place, (0.5 * table.ranks.is_first,))
 
-    def typical_sizes(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        if self.matrix.is_sparse:
-            row, column = self.matrix.indices()
-            values = self.matrix.values().double() * (row == column)
-            diagonal = values.new_zeros(len(self.matrix)).index_add_(0, row, values)
-        else:
-            diagonal = self.matrix.diagonal(dim1=-2, dim2=-1).double()
-        return (diagonal.abs() / 2).sqrt(), columns.new_zeros(1, 1)
-
     def check(self) -> None:
         check_matrix(self.matrix, "P")
 
@@ -90,9 +82,8 @@ def square_root(matrix: Tensor) -> Tensor | None:
     A negative eigenvalue no larger than the matrix's own rounding counts as zero.
     """
     if matrix.is_sparse:
-        root = _sparse_root(matrix) if len(matrix) > 256 else None
-        if root is not None or len(matrix) > _LARGEST_DENSE:
-            return root
+        if len(matrix) > _LARGEST_DENSE:
+            return _sparse_root(matrix)
         matrix = matrix.to_dense()
     symmetric = (matrix.double() + matrix.double().mT) / 2
     factor, failed = torch.linalg.cholesky_ex(symmetric, upper=True)
@@ -112,25 +103,23 @@ def square_root(matrix: Tensor) -> Tensor | None:
 
 
 def _sparse_root(matrix: Tensor) -> Tensor | None:
-    """A sparse Cholesky factor, if the matrix is definite on the entries that it touches."""
+    """A sparse Cholesky factor. A singular matrix gets the least lift of its diagonal that works."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    entries = matrix.values().double().cpu().numpy(), tuple(matrix.indices().cpu().numpy())
-    given = sparse.csc_array(entries, shape=matrix.shape)
+    given = as_scipy(matrix)
     symmetric = (given + given.T) / 2
     used = abs(symmetric).sum(0).nonzero()[0]
-    try:
-        factors = splu(
-            symmetric[used][:, used].tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        return None
-    pivots = factors.U.diagonal()
-    if (pivots <= 0).any() or (factors.perm_r != factors.perm_c).any():
+    symmetric = symmetric[used][:, used]
+    diagonal = sparse.diags_array(symmetric.diagonal())
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    for lift in (0, 2e-15, 1e-13, max(1e-11, 16 * torch.finfo(matrix.dtype).eps)):
+        with suppress(RuntimeError):  # a pivot of exactly zero
+            factors = splu((symmetric + lift * diagonal).tocsc(), diag_pivot_thresh=0, **options)
+            pivots = factors.U.diagonal()
+            if (pivots > 0).all() and (factors.perm_r == factors.perm_c).all():
+                break
+    else:
         return None
     root = (sparse.diags_array(pivots**-0.5) @ factors.U).tocsc()[:, factors.perm_c].tocoo()
     places = torch.stack([torch.from_numpy(root.row).long(), torch.from_numpy(used[root.col])])

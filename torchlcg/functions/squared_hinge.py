@@ -55,6 +55,10 @@ class SquaredHingeRows(SeparableRows):
         half_slope = weight * excess
         return half_slope * excess, 2 * half_slope, 2 * weight * outside
 
+    @staticmethod
+    def steepest(curvature: Tensor, weight: Tensor) -> Tensor:
+        return 2 * weight
+
 
 def add_squared_hinge(
     table: TableBuilder,
@@ -78,10 +82,6 @@ class SquaredHingeTerm(SeparableTerm):
 
     def parameters(self, ranks: Ranks) -> tuple[Value, Value, Value]:
         return self.shares(ranks), self.lower, self.upper
-
-    def typical_sizes(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        distances = (self.lower.clamp(min=0) - self.upper.clamp(max=0)).double()
-        return columns, distances.sum(-1).reshape(-1, 1) / max(self.matrix.shape[-2], 1)
 
     def check(self) -> None:
         super().check()

@@ -76,11 +76,6 @@ class Term(ABC):
         """Write a convex term into the table that the kernels read."""
         raise NotImplementedError
 
-    def typical_sizes(self, columns: Tensor) -> tuple[Tensor, Tensor | None]:
-        """From the size of each column: the sizes that the term grows with, and for a squared
-        term, how far from zero its image has to go."""
-        return columns, None
-
     def check(self) -> None:
         """Raise if a value in the data is wrong."""
         check_matrix(self.matrix, "A")

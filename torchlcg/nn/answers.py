@@ -78,7 +78,7 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
     objective = Function(batch.objective.linear, batch.objective.terms)
     solve_convex([objective, *batch.functions[1:]], domain, incumbent, Monitor(max_iter), start)
 
-    scales = incumbent.tolerances / incumbent.tol
+    scales = incumbent.scales.coarse
     errors = incumbent.values.copy()
     errors[:, 0] -= incumbent.bound
     close = (errors / scales).max(1) <= read_tol(None, domain.dtype)

@@ -24,7 +24,7 @@ def least_violating(batch: Batch, domain: FlatDomain, incumbent: Incumbent, item
     """
     canonical = CanonicalForm(batch.functions, incumbent.constraint_rows, batch.count)
     oracle = corrective_oracle(canonical, domain, Start(incumbent.point, incumbent.conflict))
-    scales = incumbent.tolerances / incumbent.tol
+    scales = incumbent.scales.typical
     out_of_reach = incumbent.values[:, 0] + canonical.constants[:, 0] + 1e6 * scales[:, 0]
     point, least = incumbent.point, (incumbent.values / scales)[:, 1:].max(1)
     floor = np.zeros(batch.count)

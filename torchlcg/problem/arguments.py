@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..domains import Box
 from ..domains.base import check_shape, fixed_shape
 from ..domains.flat import FlatDomain
 from ..domains.parameters import parameter_domain
@@ -77,12 +78,9 @@ def read_request(
         raise TypeError(
             f"objective must be a function of the model, not {type(objective).__name__}"
         )
-    if domain is None and (domain := getattr(model, "domain", None) if is_module else None) is None:
-        raise ValueError(
-            "solve needs a domain, a compact convex set that holds the answer: "
-            "pass for example domain=torchlcg.Simplex() or domain=torchlcg.Box(-10, 10)"
-            + (", or set model.domain" if is_module else "")
-        )
+    if domain is None and is_module:
+        domain = getattr(model, "domain", None)
+    domain = Box(None, None) if domain is None else domain
     limits = read_constraints(constraints)
     first = (_forward if objective is None else objective) if is_module else model
     functions = [first, *(constraint.fn for constraint in limits.values())]

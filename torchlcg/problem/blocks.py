@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Protocol
 
@@ -30,6 +31,7 @@ class DenseBlock:
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = (matrix if matrix.ndim == 3 else matrix[None]).contiguous()
         self.rows = matrix.shape[-2]
+        self._squares: Tensor | None = None
 
     def apply(self, point: Tensor) -> Tensor:
         return dense.apply_matrix(self.matrix, point)
@@ -46,6 +48,13 @@ class DenseBlock:
         """The (batch, columns) mean absolute entries."""
         sample = self.matrix[:, :: max(1, self.rows // _SAMPLE)]
         return sample.abs().sum(1).double() / max(1, sample.shape[1])
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        """About `weights @ matrix ** 2`, for (batch, rows) weights."""
+        stride = max(1, self.rows // _SAMPLE)
+        if self._squares is None:
+            self._squares = self.matrix[:, ::stride].double().square() * stride
+        return (weights[:, None, ::stride] @ self._squares)[:, 0]
 
 
 class SparseBlock:
@@ -80,6 +89,15 @@ class SparseBlock:
         values = self.by_row.values()
         sums = values.new_zeros(self.by_row.shape[1])
         return sums.index_add_(0, self.by_row.col_indices(), values.abs())[None] / max(1, self.rows)
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        squares = self.by_column.clone()
+        squares.values().square_()
+        return squares
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return (self._squares @ weights.T).T
 
 
 def as_block(matrix: Tensor) -> DenseBlock | SparseBlock:

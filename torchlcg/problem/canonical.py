@@ -1,21 +1,30 @@
 """Lowers convex built-in functions to one linear map and a table of terms on its image."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..domains.flat import FlatDomain
 from ..functions.base import Function
 from ..functions.linear import LinearRows
-from ..functions.table import Placement, TableBuilder, Value
-from ..functions.term import Term
-from ..utils.arrays import join_columns, on_host
+from ..functions.table import Placement, TableBuilder
+from ..utils.arrays import Array, join_columns, on_host
 from ..utils.ranks import ALONE, Ranks
 from .blocks import Blocks, DenseBlock, SparseBlock, as_block
 from .constraint_rows import ConstraintRows
-from .scales import ScaleEstimate
+from .table_scales import TableScales
+
+
+class LinearBlock(NamedTuple):
+    """Row `rows[i]` of the problem has the linear part `signs[i] * matrix[places[i]]`."""
+
+    matrix: Tensor  # dense with a leading batch dimension, or sparse without one
+    rows: Array
+    places: Array
+    signs: Array
 
 
 class CanonicalForm:
@@ -34,19 +43,29 @@ class CanonicalForm:
     ) -> None:
         self.batch, self.ranks = batch, ranks
         self.size, self.device = functions[0].size, functions[0].device
-        self.scale_estimate = ScaleEstimate(batch, len(layout.source), self.size, self.device)
         self._builder = TableBuilder(self.device, ranks)
         self._placed: dict[Any, tuple[DenseBlock | SparseBlock, int]] = {}
         self._rows = 0
-        self.block_of_term: list[int] = []
+        self._scales: TableScales | None = None
+        self._block_of_term: list[int] = []
 
         firsts = [0, *layout.starts[:-1].tolist()]
         rows_of = {source: row for row, source in enumerate(layout.source.tolist())}
         for function, first in zip(functions, firsts, strict=True):
             function.require_rows(ranks)
             for factor, term in function.terms if first in rows_of else ():
-                self._add_term(rows_of[first], factor, term)
-        self._add_linear(functions, firsts, layout)
+                block, row = self._place(term.table_matrix, 1)
+                term.add_to(self._builder, Placement(rows_of[first], row, block.rows, factor))
+        self.nonlinear_terms = len(self._block_of_term)  # they come first in the table
+        self.linear_rows: list[LinearBlock] = []
+        for sparse in (False, True):
+            own = [
+                (f, first)
+                for f, first in zip(functions, firsts, strict=True)
+                if f.linear is not None and f.linear.is_sparse == sparse and f.outputs != 0
+            ]
+            if own:
+                self._add_linear(own, layout)
         self.blocks = Blocks([block for block, _ in self._placed.values()], ranks)
         self.table = self._builder.build()
         constants = join_columns([_constants(function) for function in functions])
@@ -60,48 +79,38 @@ class CanonicalForm:
         if key not in self._placed:
             self._placed[key] = as_block(matrix), self._rows
             self._rows += matrix.shape[-2]
-        self.block_of_term += [list(self._placed).index(key)] * terms
+        self._block_of_term += [list(self._placed).index(key)] * terms
         return self._placed[key]
 
-    def _add_term(self, function: int, factor: Value, term: Term) -> None:
-        block, row = self._place(term.table_matrix, 1)
-        term.add_to(self._builder, Placement(function, row, block.rows, factor))
-        weight = factor.to(self.device).reshape(-1, 1) if isinstance(factor, Tensor) else factor
-        sizes, distance = term.typical_sizes(block.column_sizes())
-        sizes = self._mean(sizes, block.rows)
-        if distance is None:
-            self.scale_estimate.add_linear(function, weight * sizes)
+    def scales_in(self, domain: FlatDomain) -> TableScales:
+        """Made once, and shared with the shorter forms that screening copies from this one."""
+        if self._scales is None:
+            self._scales = TableScales(self, domain)
+        return self._scales
+
+    def block_of(self, term: int) -> tuple[DenseBlock | SparseBlock, int]:
+        """The matrix of a line of the table, and where its rows begin in the image."""
+        return list(self._placed.values())[self._block_of_term[term]]
+
+    def _add_linear(self, functions: list[tuple[Any, int]], layout: ConstraintRows) -> None:
+        """Stack the linear parts of functions, each given with its first output."""
+        matrices = [function.linear.double() for function, _ in functions]
+        lengths = [function.outputs or 1 for function, _ in functions]
+        if matrices[0].is_sparse:
+            matrix = torch.cat(matrices).coalesce()
         else:
-            distance = weight**0.5 * self._mean(distance, block.rows)
-            self.scale_estimate.add_squared(function, weight**0.5 * sizes, distance[:, 0])
-
-    def _mean(self, means: Tensor, rows: int) -> Tensor:
-        ranks = self.ranks
-        return means if ranks.alone else ranks.sum(means * rows) / (ranks.total(rows) or 1)
-
-    def _add_linear(
-        self, functions: Sequence[Function], firsts: list[int], layout: ConstraintRows
-    ) -> None:
-        matrices = []
-        outputs: list[int] = []
-        for function, first in zip(functions, firsts, strict=True):
-            length = 1 if function.outputs is None else function.outputs
-            if function.linear is not None and length:
-                matrices.append(function.linear.double().reshape(-1, length, self.size))
-                outputs += range(first, first + length)
-        if not matrices:
-            return
-        batch = max(len(matrix) for matrix in matrices)
-        matrix = torch.cat([matrix.expand(batch, -1, -1) for matrix in matrices], 1)
-        place = {output: at for at, output in enumerate(outputs)}
-        rows = [row for row, source in enumerate(layout.source.tolist()) if source in place]
-        places = [place[source] for source in layout.source[rows].tolist()]
+            matrices = [m.reshape(-1, n, self.size) for m, n in zip(matrices, lengths, strict=True)]
+            batch = max(len(matrix) for matrix in matrices)
+            matrix = torch.cat([matrix.expand(batch, -1, -1) for matrix in matrices], 1)
+        outputs = [first + np.arange(n) for (_, first), n in zip(functions, lengths, strict=True)]
+        place = np.full(layout.starts[-1], -1)
+        place[np.concatenate(outputs)] = np.arange(sum(lengths))
+        rows = np.flatnonzero(place[layout.source] >= 0)
+        places, signs = place[layout.source[rows]], layout.sign[rows]
+        self.linear_rows.append(LinearBlock(matrix, rows, places, signs))
         _, start = self._place(matrix, len(rows))
-        signs = layout.sign[rows].tolist()
-        lines = zip(rows, (start + at for at in places), signs, strict=True)
+        lines = zip(rows.tolist(), (start + places).tolist(), signs.tolist(), strict=True)
         self._builder.add_single_rows(LinearRows, list(lines))
-        indices = torch.tensor([rows, places], dtype=torch.int64, device=self.device)
-        self.scale_estimate.add_linear(indices[0], matrix[:, indices[1]].abs())
 
 
 def _constants(function: Function) -> np.ndarray:

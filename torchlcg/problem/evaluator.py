@@ -1,7 +1,7 @@
 """Values and gradients of a problem's rows, by autograd."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..functions.base import Function
-from ..utils.arrays import Array
+from ..utils.arrays import Array, on_host
+from ..utils.deadline import check_deadline
 from ..utils.ranks import Ranks
 from .constraint_rows import ConstraintRows, label
 from .variables import Variable
@@ -35,6 +36,12 @@ def recording() -> Iterator[None]:
     leave = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
     with leave, torch.enable_grad():
         yield
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Turns off an outer autocast, whose cached copies of the weights would also go stale."""
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else nullcontext()
 
 
 def checked_output(output: Any, name: str) -> Tensor:
@@ -81,7 +88,7 @@ class Evaluator:
         self._affine: dict[int, Tensor] = {}
         for at, own in enumerate(functions):
             if isinstance(own, Function) and own.linear is not None and not own.terms:
-                self._affine[at] = own.linear.detach().double() * ranks.is_first
+                self._affine[at] = own.linear.detach().to_dense().double() * ranks.is_first
         self.owners = constraint_rows.owners
         self.affine: Array = np.isin(self.owners, list(self._affine))
         self.roomy: Array = ~constraint_rows.equality & (self.owners > 0)  # the inequalities
@@ -98,6 +105,7 @@ class Evaluator:
         return self.constraint_rows.name(row) if row else self.names[0]
 
     def __call__(self, x: Array) -> Tangent:
+        check_deadline()
         variable, constraint_rows = self.variable, self.constraint_rows
         with recording():
             point = self.ranks.first(variable.rounded(torch.from_numpy(x).to(variable.device)))
@@ -122,6 +130,24 @@ class Evaluator:
         self.outputs[held] = figures[:, 0].copy()
         values = rows[:, 0] - constraint_rows.offsets[0]
         return Tangent(x, point.cpu().numpy(), held, values, rows[:, 1:], self._fault(rows))
+
+    def random_function(self, point: Tensor) -> str | None:
+        """The name of a callable that now gives other values than it did at a `Tangent.point`."""
+        if point not in self.outputs:
+            return None
+        self.variable.assign(point[0])
+        for at, function in enumerate(self.functions if self.ranks.alone else ()):
+            if at not in self._built_in:
+                with recording():
+                    output = checked_output(
+                        self.variable.call(function, point[0])[0], self.names[at]
+                    )
+                before = self.outputs[point][self._ends[at] : self._ends[at + 1]]
+                # Sums in another order, as on a GPU, are not randomness.
+                allowed = self.epsilon**0.6 * np.abs(before).max(initial=0)
+                if (np.abs(on_host(output).reshape(-1) - before) > allowed).any():
+                    return self.names[at]
+        return None
 
     def _call_each(self, table: Tensor, point: Tensor) -> None:
         known, self.first_calls = self.first_calls, {}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..problem.constraint_rows import ConstraintRows
+from ..problem.scales import Scales
 from ..status import Status
 from ..utils.arrays import Array
 
@@ -27,18 +28,24 @@ class Incumbent:
         self.constraint_rows, self.tol = constraint_rows, tol
         shape = batch, len(constraint_rows.source)
         self.values: Array = np.full(shape, np.inf)  # at the point
+        self.scales = Scales.fixed(np.ones(shape))
         self.tolerances: Array = np.ones(shape)
-        self.bound: Array = np.full(batch, -np.inf)
-        self.multipliers: Array = np.zeros(shape)  # those that proved the bound; row 0 has 1
-        self.multipliers[:, 0] = 1
-        self.conflict: Array = np.zeros(shape)  # positive on rows proven not to hold together
+        self.constant = 0.0  # of the objective, which `values` and `bound` leave out
         self.status: list[Status] = [Status.STOPPED] * batch
         self.residual = np.nan  # near-KKT, of a nonconvex problem's point
         self.state: dict[str, Tensor] = {}  # what else helps a warm start
         self.excess: Array = np.full(batch, np.inf)  # the worst violation, in tolerances
+        self.provisional = False  # whether the proofs hold on only a part of the domain
         self._loose: Array = np.ones(batch, dtype=bool)  # an inequality is broken, however little
         self._allowed = constraint_rows.equality[1:].astype(np.float64)
         self._empty = True
+        self.forget_proofs()
+
+    def forget_proofs(self) -> None:
+        self.bound: Array = np.full(len(self.values), -np.inf)
+        self.multipliers: Array = np.zeros_like(self.values)  # of the bound's proof; row 0 has 1
+        self.multipliers[:, 0] = 1
+        self.conflict: Array = np.zeros_like(self.values)  # positive on rows that cannot all hold
 
     def sharing_proofs(self, tol: float) -> "Incumbent":
         """For a minorant of this problem: its points are its own, its proofs ours too."""
@@ -46,11 +53,13 @@ class Incumbent:
         inner.bound, inner.multipliers, inner.conflict = self.bound, self.multipliers, self.conflict
         return inner
 
-    def prove(self, duals: Array, lower: Array, level: Array) -> None:
+    def prove(self, duals: Array, lower: Array, level: Array, rounding: Array) -> None:
         """Record what follows from an oracle's proof: a bound, or that no point is feasible."""
         slope = duals[:, 0]
         if not (sloped := slope > 0).all():
-            np.copyto(self.conflict, duals, where=(~sloped & (lower > 0))[:, None])
+            # Rows that disagree only by the rounding of their data are not in conflict.
+            proven = ~sloped & (lower > (duals * rounding).sum(1))
+            np.copyto(self.conflict, duals, where=proven[:, None])
             slope = np.where(sloped, slope, np.nan)
         bound = level + lower / slope
         better = bound > self.bound
@@ -58,52 +67,89 @@ class Incumbent:
         np.copyto(self.multipliers, duals / slope[:, None], where=better[:, None])
 
     def offer(
-        self, point: Tensor, values: Array, changes: Array, among: Array | bool = True
+        self, point: Tensor, values: Array, scales: Scales, among: Array | bool = True
     ) -> None:
         """Keep the point for those items, `among` the given ones, where it is the best so far."""
-        tolerances = self.tol * np.maximum(np.abs(values + self.constraint_rows.offsets), changes)
-        ratios = values[:, 1:] / tolerances[:, 1:]
-        excess, loose = ratios.max(1, initial=0), (ratios > self._allowed).any(1)
+        tolerances = self.tol * scales.fine
+        grade, excess, loose = self._judge(values, scales, tolerances)
         if self._empty:
             self._empty, better = False, np.ones(len(values), dtype=bool)
         else:
-            grade, own = self._grade(values, tolerances, excess, loose), self.grades()
-            ahead = np.where(grade & 1, excess <= self.excess, values[:, 0] <= self.values[:, 0])
+            lower = values[:, 0] <= self.values[:, 0] + scales.rounding[:, 0]
+            ahead, own = np.where(grade & 1, excess <= self.excess, lower), self.grades()
             better = ((grade < own) | ((grade == own) & ahead)) & among
-        if better.all():
-            self.point, self.values, self.tolerances = point, values, tolerances
-            self.excess, self._loose = excess, loose
-        elif better.any():
-            chosen = better[:, None]
-            self.point = torch.where(torch.from_numpy(chosen).to(point.device), point, self.point)
-            self.values = np.where(chosen, values, self.values)
-            self.tolerances = np.where(chosen, tolerances, self.tolerances)
-            self.excess = np.where(better, excess, self.excess)
-            self._loose = np.where(better, loose, self._loose)
+        self._keep(better, point, [values, tolerances, excess, loose, *scales])
 
-    def replace(self, point: Tensor, values: Array, changes: Array) -> None:
+    def replace(self, point: Tensor, values: Array, scales: Scales) -> None:
         """Keep the point, whatever came before."""
         self._empty = True
-        self.offer(point, values, changes)
+        self.offer(point, values, scales)
 
-    def confirm(self, point: Tensor, values: Array, changes: Array) -> None:
+    def settle_for(self, point: Tensor, values: Array, scales: Scales, among: Array) -> None:
+        """Once progress has ended: keep the point where wider tolerances make it an answer.
+
+        Those are the coarse ones, or the rounding, and only for the rows that need them.
+        """
+        fine, errors = self.tol * scales.fine, values.copy()
+        errors[:, 0] = np.maximum(values[:, 0] - self.bound, self._gain(values, scales))
+        wide = np.maximum(self.tol * scales.coarse, scales.rounding)
+        wide[:, 0] += (self.multipliers * scales.rounding)[:, 1:].sum(1).clip(max=1e3 * wide[:, 0])
+        tolerances = np.where(errors <= fine, fine, np.maximum(fine, wide))
+        grade, excess, loose = self._judge(values, scales, tolerances)
+        better = among & (grade <= Grade.NEARLY_SOLVED.value) & ~self.solved()
+        self._keep(better, point, [values, tolerances, excess, loose, *scales])
+
+    def confirm(self, point: Tensor, values: Array, scales: Scales) -> None:
         """Judge the answer by its own values, as the user will get it: rounded to their dtype."""
-        self.replace(point, values, changes)
-        for item in (self.grades() > Grade.NEARLY_SOLVED).nonzero()[0].tolist():
-            if self.status[item] == Status.OPTIMAL:
+        scales = scales._replace(rounding=np.maximum(scales.rounding, self.scales.rounding))
+        optimal = np.array([status == Status.OPTIMAL for status in self.status])
+        self.replace(point, values, scales)
+        if (optimal & ~self.solved()).any():
+            self.settle_for(point, values, scales, optimal)
+            for item in (optimal & ~self.solved()).nonzero()[0].tolist():
                 self.status[item] = Status.NUMERICAL_ERROR
 
-    def grades(self) -> Array:
-        return self._grade(self.values, self.tolerances, self.excess, self._loose)
+    def _keep(self, items: Array, point: Tensor, figures: list[Array]) -> None:
+        if not items.all():
+            if not items.any():
+                return
+            chosen = torch.from_numpy(items).to(point.device)[:, None]
+            point = torch.where(chosen, point, self.point)
+            old = self.values, self.tolerances, self.excess, self._loose, *self.scales
+            figures = [np.where(items, a.T, b.T).T for a, b in zip(figures, old, strict=True)]
+        self.point, self.scales = point, Scales(*figures[4:])
+        self.values, self.tolerances, self.excess, self._loose = figures[:4]
 
-    def _grade(self, values: Array, tolerances: Array, excess: Array, loose: Array) -> Array:
+    def grades(self) -> Array:
+        return self._grade(self.values, self.scales, self.tolerances, self.excess, self._loose)
+
+    def solved(self) -> Array:
+        return self.grades() <= Grade.NEARLY_SOLVED.value
+
+    def _judge(
+        self, values: Array, scales: Scales, tolerances: Array
+    ) -> tuple[Array, Array, Array]:
+        ratios = values[:, 1:] / tolerances[:, 1:]
+        excess, loose = ratios.max(1, initial=0), np.asarray((ratios > self._allowed).any(1))
+        return self._grade(values, scales, tolerances, excess, loose), excess, loose
+
+    def _gain(self, values: Array, scales: Scales) -> Array:
+        """What the objective owes to violations. A small one of a dear limit can be worth much."""
+        return (self.multipliers * np.maximum(values - scales.rounding, 0))[:, 1:].sum(1)
+
+    def _grade(
+        self, values: Array, scales: Scales, tolerances: Array, excess: Array, loose: Array
+    ) -> Array:
         closed = values[:, 0] - self.bound <= tolerances[:, 0]
+        if closed.any() and excess.any():
+            closed &= self._gain(values, scales) <= tolerances[:, 0]
         within = np.where(closed, loose, Grade.FEASIBLE.value)  # `loose` picks of the first two
         return np.where(excess <= 1, within, Grade.VIOLATING.value)
 
     def figures(self) -> tuple[float, float, float]:
         """The first item's objective, bound and violation."""
-        objective, *rows = self.values[0].tolist()
-        # A point that is feasible only within tolerance may lie below the bound.
-        bound = min(self.bound.item(0), objective) if self.excess[0] <= 1 else self.bound.item(0)
-        return objective, bound, max(0.0, *rows, 0.0)
+        objective, bound = self.values.item(0), -np.inf if self.provisional else self.bound.item(0)
+        if self.excess[0] <= 1:  # a point that is feasible only within tolerance may lie below it
+            bound = min(bound, objective)
+        violation = float(self.values[0, 1:].max(initial=0))
+        return objective + self.constant, bound + self.constant, violation

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..problem.scales import Scales
 from ..status import Status
 from ..utils.arrays import Array
 from .incumbent import Incumbent
@@ -18,7 +19,7 @@ class Iterate(NamedTuple):
 
     point: Tensor  # (1, size), float64
     values: Array
-    changes: Array
+    scales: Scales
     multipliers: Array
     residual: float  # near-KKT, in the objective's units
     concavity: float  # the lower curvature constant that was seen on the way here
@@ -51,7 +52,7 @@ def ipp_lcg(subproblems: Subproblems, incumbent: Incumbent, monitor: Monitor) ->
 def offer(incumbent: Incumbent, iterate: Iterate) -> None:
     """Keep the iterate if it is near-KKT, or else the best so far."""
     keep = incumbent.replace if iterate.converged else incumbent.offer
-    keep(iterate.point, iterate.values[None], iterate.changes[None])
+    keep(iterate.point, iterate.values[None], iterate.scales.batched())
     if incumbent.point is iterate.point:
         incumbent.multipliers[0], incumbent.residual = iterate.multipliers, iterate.residual
 

@@ -1,7 +1,7 @@
 """What the level loop asks of an inner oracle.
 
 Row 0 of a problem is its objective `f`, and the others are constraints `h <= 0`. An oracle works
-on `phi(level) = min over the domain of max(rows(x) - level * e0) / scales`. Points stay on their
+on `phi(level) = min over the domain of max(rows(x) - level * e0) / units`. Points stay on their
 device. The few figures that steer the loop are numpy arrays, with a leading batch dimension.
 """
 
@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..problem.scales import Scales
 from ..utils.arrays import Array
 
 
@@ -20,17 +21,18 @@ class OracleOutput(NamedTuple):
 
     point: Tensor  # (batch, size), float64; the oracle never changes it afterwards
     values: Array  # (batch, rows), at the point
-    changes: Array  # (batch, rows), positive: how much each row typically changes near the point
+    scales: Scales  # near the point
     duals: Array  # (batch, rows), non-negative
     lower: Array  # (batch,)
     settled: bool = True  # whether the level may move now
+    final: bool = False  # whether further rounds can add nothing
 
 
 class Oracle(Protocol):
-    patience: float  # rounds without progress after which rounding must be to blame
+    patience: float  # rounds without progress after which no more is to be expected
 
     def start(self, multipliers: Array) -> OracleOutput:
         """Linearise at the first point with these duals, at level 0."""
 
-    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
+    def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
         """One round towards `phi(level)`, to about `target`; skip items where it is negative."""

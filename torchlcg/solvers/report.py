@@ -27,7 +27,9 @@ _ADVICE = {
     Status.TIME_LIMIT: "Time ran out; raise time_limit, or go on from here with warm_start.",
     Status.ITERATION_LIMIT: "The rounds ran out; raise max_iter, or go on with warm_start.",
     Status.STOPPED: "The callback stopped the solve; go on from here with warm_start.",
-    Status.NUMERICAL_ERROR: "Rounding stopped all progress; raise tol, use float64, or rescale.",
+    Status.NUMERICAL_ERROR: "Progress ended short of the tolerance. The problem may be nearly "
+    "infeasible or badly conditioned, or its domain far wider than the answer: loosen a tight "
+    "limit, narrow or open a wide side, or raise tol.",
 }
 
 
@@ -53,7 +55,7 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
     return Result(
         x=problem.variable.export(incumbent.point[0]),
         status=incumbent.status[0],
-        message=f"{note} {_message(incumbent)}".strip(),
+        message=f"{note} {_message(problem, incumbent)}".strip(),
         objective=objective,
         lower_bound=bound,
         violation=violation,
@@ -83,14 +85,34 @@ def _values(problem: Problem, incumbent: Incumbent) -> Iterator[Array]:
         yield values
 
 
-def _message(incumbent: Incumbent) -> str:
-    if incumbent.status[0] != Status.INFEASIBLE:
-        return _ADVICE[incumbent.status[0]]
+def _message(problem: Problem, incumbent: Incumbent) -> str:
+    status = incumbent.status[0]
+    if status == Status.STATIONARY and problem.convex and incumbent.provisional:
+        return "A KKT point, within tolerance. No bound is proven, as the domain has open sides."
+    if status in (Status.OPTIMAL, Status.STATIONARY):
+        return _ADVICE[status] + _rounding_note(incumbent)
+    if status != Status.INFEASIBLE:
+        return _ADVICE[status]
     names = conflict_names(incumbent, 0)
     if len(names) == 1:
         return f"No point of the domain meets {names[0]}; loosen it or widen the domain."
     listed = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
     return f"No point of the domain meets these together: {listed}; loosen one or widen the domain."
+
+
+def _rounding_note(incumbent: Incumbent) -> str:
+    """Names a row whose tolerance is mostly rounding, if the answer needs that much of it."""
+    errors = incumbent.values[0].copy()
+    errors[0] -= incumbent.bound[0]
+    rounding, tolerances = incumbent.scales.rounding[0], incumbent.tolerances[0]
+    limited = (2 * rounding > tolerances) & (errors > 0.1 * tolerances) & (errors < np.inf)
+    if not limited.any():
+        return ""
+    row = int(limited.argmax())
+    name = incumbent.constraint_rows.name(row) if row else "the objective"
+    return (
+        f" Rounding limits {name} to {tolerances[row]:.1e}; float64 or smaller numbers do better."
+    )
 
 
 def _conflict_rows(incumbent: Incumbent, item: int) -> list[int]:

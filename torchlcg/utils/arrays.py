@@ -32,6 +32,16 @@ def on_host(value: Tensor | float) -> Array:
     return np.array(value, dtype=np.float64)
 
 
+def as_scipy(matrix: Tensor) -> Any:
+    """A dense or COO matrix as a float64 CSR array."""
+    from scipy import sparse
+
+    if not matrix.is_sparse:
+        return sparse.csr_array(on_host(matrix))
+    entries = on_host(matrix.values()), tuple(matrix.indices().cpu().numpy())
+    return sparse.csr_array(entries, shape=matrix.shape)
+
+
 def join_columns(parts: Sequence[Array]) -> Array:
     """Side by side, repeating those that have one row."""
     batch = max(len(part) for part in parts)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ...problem.scales import Scales
 from ...solvers.monitor import Monitor
 from .aperture_set import ApertureSet
 from .model import new_incumbent
@@ -56,4 +57,4 @@ class BestPlan:
         shown = self.answer.score
         values = np.append(shown.objective, shown.excess.clip(min=-self.task.top_dose))[None]
         self._incumbent.bound[:] = self.bound
-        self._incumbent.replace(shown.dose[None], values, np.ones_like(values))
+        self._incumbent.replace(shown.dose[None], values, Scales.fixed(np.ones_like(values)))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...functions.squared_hinge import add_squared_hinge
 from ...functions.table import Placement, TableBuilder
+from ...problem.scales import Scales
 from ...solvers.ipp_lcg import Iterate, ipp_lcg
 from ...solvers.monitor import Monitor
 from ...utils.arrays import Array
@@ -83,7 +84,7 @@ class _Sigmoids:
         return Iterate(
             self.atoms.point(),
             value * ones,
-            ones,
+            Scales.fixed(ones),
             ones,
             change,
             concavity,

@@ -93,6 +93,11 @@ class SeparableRows(TermRows):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's value, slope and curvature."""
 
+    @staticmethod
+    def steepest(curvature: Tensor, weight: Tensor) -> Tensor:
+        """The curvature that sets the term's scale, from what `at` gave."""
+        return curvature
+
     def linearise(self, v: Tensor, width: float) -> list[Tensor]:
         values, slope, self.curvature = self.at(v, self.weight, self.offset, self.ceiling)
         self.slope.copy_(slope)

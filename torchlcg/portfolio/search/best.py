@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...problem.scales import Scales
 from ...solvers.incumbent import Incumbent
 from .fits import Fit, Subproblems
 
@@ -74,4 +75,5 @@ class BestPortfolio:
 
     def _keep(self, fit: Fit, objective: float) -> None:
         self.fit, point = fit, self.model.point(self.model.holdings.weights(fit.sizes[None].copy()))
-        self.incumbent.replace(point, np.append(objective, fit.values[1:])[None], fit.changes[None])
+        values = np.append(objective, fit.values[1:])[None]
+        self.incumbent.replace(point, values, Scales.fixed(fit.changes[None]))

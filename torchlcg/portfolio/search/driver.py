@@ -77,7 +77,7 @@ def _begin(
 ) -> tuple[BestPortfolio, Fit]:
     """A first portfolio, so that there is an answer whenever time runs out, and a start."""
     model, limits = subproblems.model, subproblems.limits
-    costs = on_host(subproblems.ranks.first(subproblems.canonical.scale_estimate.costs()[0]))
+    costs = on_host(subproblems.ranks.first(subproblems.measure.costs()[0]))
     least, most = model.bounds
     long_only = model.within(np.clip(0, least, most), most)  # a vertex with shorts is far off
     start = subproblems.start_at(model.weights(long_only.lmo(model.tensor(costs))))

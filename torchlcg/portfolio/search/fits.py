@@ -55,7 +55,7 @@ class Subproblems:
         self.model, self.limits = program.model, program.model.holdings
         self.ranks = self.model.scenarios.ranks
         self.canonical = CanonicalForm(problem.functions, problem.constraint_rows, ranks=self.ranks)
-        self.changes = self.canonical.scale_estimate.near(problem.flat_domain.reach)
+        self.measure = self.canonical.scales_in(problem.flat_domain)
         self.work = 0.0  # a count of operations, which unlike the clock is the same on every run
 
     def batch_size(self, assets: int, most: int) -> int:
@@ -83,7 +83,7 @@ class Subproblems:
         first = self.ranks.first(tensor(split(weights)))
         atoms = CoordinateAtoms(canonical.blocks, form, first, len(form.sign))
         oracle = _PricingOracle(
-            canonical.table, canonical.constants, atoms, self.changes, self.ranks
+            canonical.table, canonical.constants, atoms, self.measure, self.ranks
         )
         shares = [start.shares for start in starts if start.shares is not None]
         if len(shares) == len(starts):

@@ -1,7 +1,6 @@
 """Built-in functions under the paper's oracle, with its schedule of smoothing."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,12 +10,13 @@ from ...ops.reference.terms import TermRows, term_rows
 from ...problem.arguments import Problem
 from ...problem.blocks import Blocks
 from ...problem.canonical import CanonicalForm
+from ...problem.table_scales import Measure
 from ...utils.arrays import Array
 from ..incumbent import Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
 from ..start import Start
-from .oracle import ConditionalGradient, Support, Tangents
+from .oracle import ConditionalGradient, Support, Tangents, loosened
 
 
 class SmoothedTable:
@@ -29,9 +29,9 @@ class SmoothedTable:
         blocks: Blocks,
         support: Support,
         point: Tensor,
-        changes: Callable[[Tensor], Tensor],
+        measure: Measure,
     ) -> None:
-        self.blocks, self.ranks, self.changes = blocks, blocks.ranks, changes
+        self.blocks, self.ranks, self.measure = blocks, blocks.ranks, measure
         self.constants = point.new_tensor(constants[0])
         parameters = table.parameters[0]
         thresholds, slopes = point.new_zeros(len(table.terms)), torch.empty_like(parameters[0])
@@ -71,12 +71,13 @@ def solve_with_cgo(problem: Problem, incumbent: Incumbent, monitor: Monitor, sta
     domain = problem.flat_domain
     canonical = CanonicalForm(problem.functions, problem.constraint_rows, ranks=monitor.ranks)
     point = domain.central_point() if start.point is None else start.point[0]
-    changes = canonical.scale_estimate.near(domain.reach)
+    incumbent.constant, canonical.constants[0, 0] = canonical.constants.item(0), 0.0
+    measure = canonical.scales_in(domain)
     model = SmoothedTable(
-        canonical.table, canonical.constants, canonical.blocks, domain.support, point, changes
+        canonical.table, canonical.constants, canonical.blocks, domain.support, point, measure
     )
     oracle = ConditionalGradient(model, domain.support, point, monitor.ranks)
     lcg(oracle, incumbent, monitor, start.multipliers)
     point = incumbent.point.to(domain.dtype).double()
     values = model.linearise(point[0], 1).values[None]
-    incumbent.confirm(point, values.cpu().numpy(), changes(point).cpu().numpy())
+    incumbent.confirm(point, values.cpu().numpy(), loosened(measure(point)))

@@ -5,13 +5,15 @@ import torch
 from torch import Tensor
 
 from ...problem.evaluator import Evaluator, Tangent
+from ...problem.scales import Scales
 from ...utils.arrays import Array
 from ..incumbent import Incumbent
 from ..ipp_lcg import Iterate, Until
 from ..lcg import lcg
 from ..monitor import Monitor
 from ..sqp.diagnosis import Diagnosis
-from ..sqp.space import GradientScales, Space
+from ..sqp.gradient_scales import GradientScales
+from ..sqp.space import Space
 from ..sqp.subproblems import near_kkt_residual
 from .oracle import ConditionalGradient, Tangents
 
@@ -22,7 +24,7 @@ class TangentModel:
     def __init__(self, evaluator: Evaluator, space: Space, here: Tangent, tol: float) -> None:
         self.evaluator, self.space, self.here, self.centre = evaluator, space, here, here.x
         self.diagnosis = Diagnosis(evaluator, tol, evaluator.affine)
-        self.seen = GradientScales(space, here)
+        self.seen = GradientScales(evaluator, space, here)
         self.curvatures: Array = np.zeros(len(here.values))
         self.concavity: Array = np.zeros(len(here.values))
         self.fault: str | None = None
@@ -35,12 +37,10 @@ class TangentModel:
             self.fault = tangent.fault
             return tangent
         distance = self.space.distance(self.here.x, x - self.here.x)
-        noise = np.add(
-            *(self.diagnosis.noise(own, self.seen.of(own)) for own in (self.here, tangent))
-        )
-        self.diagnosis.compare(self.here, tangent, distance, noise)
-        self.concavity = np.maximum(self.concavity, self.diagnosis.concavity)
+        before = self.seen.worst_noise
         self.seen.see(tangent, distance, moved=True)
+        self.diagnosis.compare(self.here, tangent, distance, before + self.seen.worst_noise)
+        self.concavity = np.maximum(self.concavity, self.diagnosis.concavity)
         self.here = tangent
         return tangent
 
@@ -50,12 +50,12 @@ class TangentModel:
         away = here.at - self.centre
         values = here.values + self.curvatures * (away @ away)
         slopes = here.slopes + 2 * np.outer(self.curvatures, away)
-        intercepts = values - slopes @ here.at - self.diagnosis.noise(here, self.seen.peak)
+        intercepts = values - slopes @ here.at - self.seen.noise
         parts = values + 1e100 * failed, intercepts, slopes
         return Tangents(*(torch.from_numpy(part).to(point.device) for part in parts))
 
-    def changes(self, point: Tensor) -> Tensor:
-        return torch.from_numpy(self.seen.typical(self.here.values)[None]).to(point.device)
+    def measure(self, point: Tensor) -> Scales:
+        return self.seen.scales(self.diagnosis.tol, lenient=True).batched()
 
     def oracle(self) -> ConditionalGradient:
         domain = self.space.domain
@@ -93,10 +93,8 @@ class CGOSubproblems:
 
     def _iterate(self) -> Iterate:
         model, multipliers, tol = self.model, self.multipliers[0], self.incumbent.tol
-        here, changes = model.here, model.seen.typical(model.here.values)
-        scales = np.maximum(
-            np.abs(here.values + self.incumbent.constraint_rows.offsets[0]), changes
-        )
+        here, measured = model.here, model.seen.scales(tol, lenient=True)
+        scales = measured.fine
         # CGO's duals are averages, which are slow to forget a constraint that does not bind.
         binding = here.values >= -10 * tol * scales
         binding[0] = True
@@ -104,5 +102,5 @@ class CGOSubproblems:
         residual = multipliers[1:] @ np.abs(here.values[1:])
         residual += near_kkt_residual(model.space, here.x, multipliers @ here.slopes, scales[0])
         converged = residual <= tol * scales[0] and (here.values <= tol * scales)[1:].all()
-        figures = changes, multipliers, residual, model.concavity[0]
+        figures = measured, multipliers, residual, model.concavity[0]
         return Iterate(here.point, here.values, *figures, bool(converged), stalled=False)

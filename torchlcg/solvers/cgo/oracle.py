@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...ops.newton import capped_simplex
+from ...problem.scales import Scales
 from ...utils.arrays import Array
 from ...utils.ranks import ALONE, Ranks
 from ..oracle import OracleOutput
@@ -30,8 +31,8 @@ class Model(Protocol):
     def linearise(self, point: Tensor, t: int) -> Tangents:
         """Tangents at a flat point, to the rows as they are smoothed for step `t`."""
 
-    def changes(self, point: Tensor) -> Tensor:
-        """The (1, rows) typical changes near a (1, size) point."""
+    def measure(self, point: Tensor) -> Scales:
+        """The scales near a (1, size) point."""
 
 
 class ConditionalGradient:
@@ -55,9 +56,9 @@ class ConditionalGradient:
         self.r = torch.full_like(duals, 1 / len(duals))
         return self._output(duals, duals @ self.tangents.intercepts, duals @ self.tangents.jacobian)
 
-    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
+    def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
         if self.t == 0:
-            self._restart(level.item(), scales[0])
+            self._restart(level.item(), units[0])
         t = self.t = self.t + 1
         alpha, extrapolation, tau = 2 / (t + 1), (t - 1) / t, 9 * math.sqrt(t) * self.reach
         intercepts, jacobian = self._scaled()
@@ -75,7 +76,7 @@ class ConditionalGradient:
         self.tangents = self.model.linearise(self.x, t + 1)
 
         output = self._output(self.z * self._inverse, self.intercept, self.direction)
-        upper = np.max((output.values[0] - self._level) / scales[0])
+        upper = np.max((output.values[0] - self._level) / units[0])
         # The paper's proof needs no more than this; its stated test never fires at a small tol.
         settled = bool(output.lower[0] >= _MU * upper and output.lower[0] > 0)
         if settled:
@@ -102,11 +103,15 @@ class ConditionalGradient:
     def _output(self, duals: Tensor, intercept: Tensor, direction: Tensor) -> OracleOutput:
         least = self.support(direction)[1]
         point = self.x[None]
-        parts = [self.tangents.values, self.model.changes(point)[0], duals]
-        parts += [intercept[None], least[None]]
+        parts = [self.tangents.values, duals, intercept[None], least[None]]
         figures = self.ranks.first(torch.cat(parts)).cpu().numpy()
-        values, changes, weights = figures[:-2].reshape(3, 1, -1)
-        rounding = 1e-12 * (abs(figures[-2]) + abs(figures[-1]) + weights[0] @ changes[0])
-        return OracleOutput(
-            point, values, changes, weights, figures[-2:].sum(keepdims=True) - rounding
-        )
+        values, weights = figures[:-2].reshape(2, 1, -1)
+        scales = self.model.measure(point)
+        rounding = 1e-12 * (abs(figures[-2]) + abs(figures[-1]) + weights[0] @ scales.typical[0])
+        lower = figures[-2:].sum(keepdims=True) - rounding
+        return OracleOutput(point, values, loosened(scales), weights, lower)
+
+
+def loosened(scales: Scales) -> Scales:
+    """This oracle gains a digit for a hundred times the steps, so it aims at the coarse figures."""
+    return scales._replace(fine=np.maximum(scales.coarse, scales.fine))

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,26 +14,33 @@ from ...functions.squared_hinge import SquaredHingeTerm
 from ...ops.reference.terms import KINDS
 from ...problem.canonical import CanonicalForm
 from ...problem.constraint_rows import ConstraintRows
+from ...result import Record
 from ...status import Status
+from ...utils.deadline import seconds_left
 from ..incumbent import Grade, Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
 from ..start import Start
 from .adaptive_atoms import MOST_MOVING, AdaptiveAtoms
 from .coordinate_atoms import CoordinateAtoms, sparse_weights, weights_at
-from .oracle import Atoms, Corrective, rows_at
+from .oracle import Atoms, Corrective, values_at
 from .point_atoms import PointAtoms
 from .screening import Screen
 
 _DENSEST_START = 256  # a denser start is worse than none: a Newton step would have to empty it
+# Rounds to move a start into a set with no projection. One that is outside need not be moved
+# exactly, but one inside should be found again, which takes a vertex for each dimension.
+_NEAR_ENOUGH, _MOST_ROUNDS = 30, 1000
 
 
 def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start) -> Corrective:
     """A batch needs a domain with coordinates."""
     atoms: Atoms
-    form, point = domain.coordinates, start.point
+    form, point, measure = domain.coordinates, start.point, canonical.scales_in(domain)
     if form is None:
-        first = domain.central_point() if point is None else point[0]
+        first = domain.project(measure.costs()[0] * 0) if point is None else point[0]
+        if first is None:  # these costs are not negative, which some oracles insist on
+            first = domain.support(measure.costs()[0])[0]
         atoms = PointAtoms(canonical.blocks, domain, first)
     else:
         many = canonical.batch == 1 and len(form.column) > MOST_MOVING
@@ -45,13 +53,10 @@ def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start
             cold and (weights * form.member).count_nonzero(1).max() > _DENSEST_START
         ):
             # Without curvature the answer is near a vertex, and freeing is cheaper than fixing.
-            weights = sparse_weights(
-                form, canonical.scale_estimate.costs(), at_vertex=many and not curved
-            )
+            weights = sparse_weights(form, measure.costs(), at_vertex=many and not curved)
         atoms = CoordinateAtoms(canonical.blocks, form, weights, domain.size)
         atoms = AdaptiveAtoms(atoms, domain, kinked) if many else atoms
-    changes = canonical.scale_estimate.near(domain.reach)
-    oracle = Corrective(canonical.table, canonical.constants, atoms, changes, canonical.ranks)
+    oracle = Corrective(canonical.table, canonical.constants, atoms, measure, canonical.ranks)
     shares = start.state.get("shares")
     fits = shares is not None and shares.shape == oracle.duals.centres.shape
     if not canonical.ranks.total(float(not fits)):
@@ -63,10 +68,12 @@ def corrective_oracle(canonical: CanonicalForm, domain: FlatDomain, start: Start
 def solve_convex(
     functions: list[Any], domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
 ) -> None:
-    """Minimise the first function under `incumbent.sides` on the others."""
+    """Minimise the first function under `incumbent.constraint_rows` on the others."""
     canonical = CanonicalForm(
         functions, incumbent.constraint_rows, len(incumbent.bound), monitor.ranks
     )
+    if canonical.batch == 1:  # a large constant would round the objective's digits away
+        incumbent.constant, canonical.constants[0, 0] = canonical.constants.item(0), 0.0
     if screen := Screen(canonical):
         return _solve_screened(screen, domain, incumbent, monitor, start)
     oracle = corrective_oracle(canonical, domain, start)
@@ -81,13 +88,16 @@ def _solve_screened(
 ) -> None:
     """Solve minorants of the problem, each exact around the last one's answer, on few rows."""
     canonical = screen.canonical
-    changes = canonical.scale_estimate.near(domain.reach)
+    measure = canonical.scales_in(domain)
 
-    def judge(point: Tensor) -> Tensor:
+    def judge(point: Tensor, settle: bool = False) -> Tensor:
         point = point.to(domain.dtype).double()
         image = canonical.blocks.apply(point)
-        rows = rows_at(canonical.table, canonical.constants, image, changes(point), canonical.ranks)
-        incumbent.offer(point, *rows)
+        scales = measure(point)
+        values = values_at(canonical.table, image, scales, canonical.ranks) + canonical.constants
+        incumbent.offer(point, values, scales)
+        if settle:
+            incumbent.settle_for(point, values, scales, np.ones(1, dtype=bool))
         return image[0]
 
     point, multipliers, shares = start.point, start.multipliers, start.state.get("shares")
@@ -115,7 +125,7 @@ def _solve_screened(
         shares = incumbent.state["shares"] = screen.widen(oracle.shares(), oracle.duals.thresholds)
         del oracle, shorter
         point, multipliers = inner.point, incumbent.multipliers.copy()
-        image = judge(point)
+        image = judge(point, settle=attempt > 3)
         grade = incumbent.grades()[0]
         if grade == Grade.SOLVED or (
             grade == Grade.NEARLY_SOLVED and (attempt > 1 or monitor.stop)
@@ -135,12 +145,19 @@ def move_into(domain: FlatDomain, point: Tensor) -> Tensor:
     nearest = domain.project(point)
     if nearest is not None:
         return nearest
+    if domain.contains(point):
+        return point
     places = torch.arange(domain.size, device=point.device).expand(2, -1)
     identity = sparse_matrix(places, torch.ones_like(point), (domain.size, domain.size))
-    incumbent = Incumbent(ConstraintRows({}, []), tol=1e-12)
+    incumbent = Incumbent(ConstraintRows({}, []), tol=1e-14)
     with torch.no_grad():
         distance = of_term(SquaredHingeTerm(identity, point, point, None))
         canonical = CanonicalForm([distance], incumbent.constraint_rows)
         start = Start(domain.support(-point)[0][None])
-        lcg(corrective_oracle(canonical, domain, start), incumbent, Monitor(max_iter=100))
+
+        def is_outside(record: Record, _: Incumbent) -> bool:
+            return record.lower_bound > 0.9 * record.objective and record.iteration > _NEAR_ENOUGH
+
+        monitor = Monitor(_MOST_ROUNDS, 0.5 * seconds_left(), is_outside)
+        lcg(corrective_oracle(canonical, domain, start), incumbent, monitor)
     return incumbent.point[0]

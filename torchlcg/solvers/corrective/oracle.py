@@ -1,6 +1,6 @@
 """The fully corrective oracle: re-optimise the atoms in hand, then price the whole domain."""
 
-from collections.abc import Callable
+import time
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +9,10 @@ from torch import Tensor
 
 from ...ops.master import solve_master, table_values
 from ...ops.master_types import ActiveSet, Duals, Master, MinMax, Table
+from ...problem.scales import Scales
+from ...problem.table_scales import Measure
 from ...utils.arrays import Array
+from ...utils.deadline import seconds_left
 from ...utils.ranks import ALONE, Ranks
 from ..oracle import OracleOutput
 
@@ -58,11 +61,11 @@ class Corrective:
         table: Table,
         constants: Array,
         atoms: Atoms,
-        changes: Callable[[Tensor], Tensor],
+        measure: Measure,
         ranks: Ranks = ALONE,
         steps: int = 30,
     ) -> None:
-        self.table, self.constants, self.atoms, self.changes = table, constants, atoms, changes
+        self.table, self.constants, self.atoms, self.measure = table, constants, atoms, measure
         self.ranks, self.steps = ranks, steps
         self._batch, self._device = len(atoms.weights), atoms.weights.device
         centres = table.parameters[:, 2].expand(self._batch, -1).clone()
@@ -86,56 +89,52 @@ class Corrective:
         point = self.atoms.point()
         self.image, self._rounds = self.atoms.image(point), 0
         self.duals.multipliers.copy_(self._to_device(multipliers))
-        target = np.zeros(self._batch)
-        min_max = MinMax(
-            self._to_device(self.constants), self.changes(point), self._to_device(target)
-        )
-        return self._round(min_max, 0)
+        scales, self._step_seconds = self.measure(point), 0.0
+        min_max = self.constants, scales.typical, np.zeros(self._batch)
+        return self._round(MinMax(*map(self._to_device, min_max)), 0, scales)
 
-    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
+    def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
         self.atoms.take_up(self._priced)
         self._rounds += 1
         if self._rounds % _REFRESH == 0:
             self.image = self.atoms.image(self.atoms.point())
-        shifts = self.constants + np.zeros_like(scales)
+        shifts = self.constants + np.zeros_like(units)
         shifts[:, 0] -= level
-        min_max = MinMax(self._to_device(shifts), self._to_device(scales), self._to_device(target))
-        batch, (slots, rows) = len(scales), self.atoms.active_set.images.shape[1:]
+        batch, (slots, rows) = len(units), self.atoms.active_set.images.shape[1:]
         work = self.ranks.total(batch * slots * (rows * (1 + slots / 64) + slots**2 / 8))
-        return self._round(min_max, min(self.steps, max(4, int(_ROUND_WORK / (1 + work)))))
+        steps = min(self.steps, max(4, _ROUND_WORK / (1 + work)))
+        steps = max(1, min(steps, 0.5 * seconds_left() / (self._step_seconds or 1e-9)))
+        return self._round(MinMax(*map(self._to_device, (shifts, units, target))), int(steps))
 
-    def evaluate(self, point: Tensor) -> tuple[Array, Array]:
-        """The rows and their typical changes at any point, from a fresh image."""
-        image, changes = self.atoms.image(point), self.changes(point)
-        return rows_at(self.table, self.constants, image, changes, self.ranks)
+    def evaluate(self, point: Tensor) -> tuple[Array, Scales]:
+        """The rows and their scales at any point, from a fresh image."""
+        scales = self.measure(point)
+        values = values_at(self.table, self.atoms.image(point), scales, self.ranks)
+        return values + self.constants, scales
 
-    def _round(self, min_max: MinMax, steps: int) -> OracleOutput:
-        problem = Master(self.atoms.active_set, self.table, min_max)
+    def _round(self, min_max: MinMax, steps: int, scales: Scales | None = None) -> OracleOutput:
+        problem, began = Master(self.atoms.active_set, self.table, min_max), time.perf_counter()
         state = self.atoms.weights, self.image, self.duals
         values, gradient, duals, report = solve_master(problem, *state, steps, self.ranks)
         priced = self.atoms.price(gradient, min_max.target >= 0)
-        point = self.atoms.point()
-        figures = _to_host([values, self.changes(point), duals, report, priced], self.ranks)
-        m = values.shape[1]
-        intercept, rounding, _, _, least = figures[:, 3 * m : 3 * m + 5].T
-        self._priced = figures[:, 3 * m + 4 :]
-        rows, changes, weights = figures[:, :m], figures[:, m : 2 * m], figures[:, 2 * m : 3 * m]
-        return OracleOutput(
-            point, rows + self.constants, changes, weights, intercept + least - rounding
-        )
+        point, m = self.atoms.point(), values.shape[1]
+        figures = self.ranks.first(torch.cat([values, duals, report, priced], 1)).cpu().numpy()
+        intercept, rounding, _, taken, least = figures[:, 2 * m : 2 * m + 5].T
+        self._step_seconds = (time.perf_counter() - began) / max(1, taken.max())
+        self._priced, weights = figures[:, 2 * m + 4 :], figures[:, m : 2 * m]
+        scales = self.measure(point) if scales is None else scales
+        # The bound is lowered by its own rounding, which the gap must then be allowed.
+        lost = 2 * rounding / np.where(weights[:, 0] > 0, weights[:, 0], np.inf)
+        own = scales.rounding.copy()
+        own[:, 0] += np.minimum(lost, 1e3 * own[:, 0])
+        rows, lower = figures[:, :m] + self.constants, intercept + least - rounding
+        return OracleOutput(point, rows, scales._replace(rounding=own), weights, lower)
 
     def _to_device(self, array: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self._device)
 
 
-def rows_at(
-    table: Table, constants: Array, image: Tensor, changes: Tensor, ranks: Ranks
-) -> tuple[Array, Array]:
-    """The rows' values at an image, and `changes`, on the host."""
-    figures = _to_host([table_values(table, image, changes, ranks), changes], ranks)
-    return figures[:, : changes.shape[1]] + constants, figures[:, changes.shape[1] :]
-
-
-def _to_host(parts: list[Tensor], ranks: Ranks) -> Array:
-    """The one read from the device in a round."""
-    return ranks.first(torch.cat(parts, 1)).cpu().numpy()
+def values_at(table: Table, image: Tensor, scales: Scales, ranks: Ranks) -> Array:
+    """The sums of each row's terms at an image, on the host."""
+    units = torch.from_numpy(scales.typical).to(image.device)
+    return ranks.first(table_values(table, image, units, ranks)).cpu().numpy()

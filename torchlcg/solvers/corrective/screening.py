@@ -126,7 +126,8 @@ class Screen:
         self._long: dict[int, _LongTerm] = {}
         if canonical.batch > 1 or canonical.ranks.total(canonical.blocks.rows) < _FEWEST_ROWS:
             return
-        for index, (kind, *_, size, _) in enumerate(canonical.table.terms.tolist()):
+        lines = canonical.table.terms[: canonical.nonlinear_terms].tolist()
+        for index, (kind, *_, size, _) in enumerate(lines):
             block = self._block(index)[0] if kind == CVaRRows.kind else None
             if block is None or (count := canonical.ranks.total(size)) < _FEWEST_ROWS:
                 continue
@@ -146,7 +147,7 @@ class Screen:
 
     def _block(self, index: int) -> tuple[Block, int]:
         """A term's matrix, and its first row there."""
-        block, start = self.canonical.blocks.placed[self.canonical.block_of_term[index]]
+        block, start = self.canonical.block_of(index)
         return block, int(self.canonical.table.terms[index, 2]) - start
 
     def sample(self) -> CanonicalForm:

@@ -23,7 +23,7 @@ class OnCoordinates:
         column, sign, size = self.column, self.sign, self.space.size
         weights = np.clip(program.x[column] * sign, self.lower, self.upper)
         hessian = self.curvature.matrix + program.prox * np.eye(size)
-        sizes = (np.abs(program.x) + self.space.unit)[column]
+        sizes = (np.abs(program.x - self.space.origin) + self.space.unit)[column]
         if len(column) > size:
             weights[sign == 0] += max(0.0, self.total - weights @ self.member)
             hessian = hessian[column][:, column] * np.outer(sign, sign)

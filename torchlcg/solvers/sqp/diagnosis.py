@@ -24,11 +24,6 @@ class Diagnosis:
     def suspect_all(self) -> None:
         self.signs[~self.exact] = _SIGNS
 
-    def noise(self, tangent: Tangent, changes: Array) -> Array:
-        """A generous figure for the rounding in each row's value."""
-        sizes = np.abs(tangent.values + self.evaluator.constraint_rows.offsets[0]) + changes
-        return 8 * self.evaluator.epsilon * sizes
-
     def compare(self, first: Tangent, second: Tangent, distance: float, noise: Array) -> None:
         """`noise` is that of both values together."""
         step, rise = second.at - first.at, second.values - first.values

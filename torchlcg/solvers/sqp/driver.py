@@ -1,12 +1,16 @@
 """Solves a problem of autograd rows: by LCG if it is convex, and otherwise by IPP-LCG."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...problem.arguments import Problem
-from ...status import Status
+from ...problem.evaluator import Evaluator
+from ...status import ConvergenceWarning, Status
+from ...utils.deadline import deadline
 from ..cgo.callables import CGOSubproblems, TangentModel
 from ..incumbent import Incumbent
 from ..ipp_lcg import Until, ipp_lcg
@@ -16,12 +20,14 @@ from ..oracle import Oracle
 from ..start import Start
 from .diagnosis import Diagnosis
 from .exact import ExactModel, has_kink
+from .gradient_scales import GradientScales
 from .model import LocalModel
 from .oracle import SQPOracle
 from .space import Space, first_tangent
 from .subproblems import SQPSubproblems
 
 _SETTLED = Status.OPTIMAL, Status.STATIONARY, Status.INFEASIBLE
+_STALLED = Status.FEASIBLE, Status.UNMET, Status.NUMERICAL_ERROR, Status.ITERATION_LIMIT
 
 
 def solve_callables(
@@ -29,16 +35,21 @@ def solve_callables(
 ) -> str:
     """Returns what else the user should be told, if anything."""
     assert start.point is not None and problem.evaluator is not None
-    evaluator, space, convex = problem.evaluator, Space(problem.flat_domain), problem.convex
+    evaluator, convex, caught = problem.evaluator, problem.convex, None
     with torch.no_grad(), np.errstate(all="ignore"):
-        here, caught = first_tangent(evaluator, space, start.point[0].cpu().numpy()), None
+        with deadline(math.inf):
+            space = Space(problem.flat_domain)
+            here = first_tangent(evaluator, space, start.point[0].cpu().numpy())
+        random = _warn_if_random(evaluator, here.point)
+        # From here on a round may be left when time runs out, so there must be a point to give.
+        scales = GradientScales(evaluator, space, here).scales(incumbent.tol, lenient=False)
+        incumbent.replace(here.point, here.values[None], scales.batched())
         if cgo:
             tangents = TangentModel(evaluator, space, here, incumbent.tol)
             if convex:
                 caught = _certify(tangents.oracle(), tangents.diagnosis, incumbent, monitor)
                 last = tangents.visit(incumbent.point[0].cpu().numpy())
-                changes = tangents.seen.typical(last.values)
-                incumbent.confirm(last.point, last.values[None], changes[None])
+                incumbent.confirm(last.point, last.values[None], tangents.measure(last.point))
             if caught or not convex:
                 ipp_lcg(CGOSubproblems(tangents, incumbent, monitor), incumbent, monitor)
         else:
@@ -50,6 +61,8 @@ def solve_callables(
                 model.convex = False
                 ipp_lcg(SQPSubproblems(oracle, incumbent, monitor), incumbent, monitor)
     fault = tangents.fault if cgo else oracle.state.fault
+    if not random and incumbent.status[0] in _STALLED:  # dropout of zero weights hides at first
+        _warn_if_random(evaluator, incumbent.point)
     notes = []
     if caught is not None:
         notes.append(
@@ -61,6 +74,17 @@ def solve_callables(
         if incumbent.status[0] == Status.FEASIBLE:
             incumbent.status[0] = Status.NUMERICAL_ERROR
     return " ".join(notes)
+
+
+def _warn_if_random(evaluator: Evaluator, point: Tensor) -> bool:
+    if (name := evaluator.random_function(point)) is not None:
+        warnings.warn(
+            f"{name} gave two values at one point, but solve needs a deterministic function: call "
+            "model.eval() to turn off dropout, or pass mini-batches with data=",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return name is not None
 
 
 def _certify(

@@ -48,7 +48,7 @@ class SQPOracle:
     def start(self, multipliers: Array) -> OracleOutput:
         return self._output(0.0)
 
-    def step(self, level: Array, scales: Array, target: Array) -> OracleOutput:
+    def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
         state = self.state
         state.concavity = 0.0
         moved = try_cut(state) if state.kinked else search_line(state)
@@ -70,7 +70,7 @@ class SQPOracle:
         duals, lower = self.proof.multipliers, self.proof.lower - level
         if state.penalty.binding and state.model.convex and (found := state.model.conflict()):
             duals, lower = found
-        figures = state.here.values[None], state.typical[None], duals[None], np.array([lower])
+        figures = state.here.values[None], state.scales.batched(), duals[None], np.array([lower])
         return OracleOutput(state.here.point, *figures)
 
     def _count_progress(self) -> None:

@@ -7,6 +7,7 @@ import torch
 
 from ...ops.newton import bounded_qp
 from ...utils.arrays import Array
+from ...utils.deadline import check_deadline
 
 _STIFFNESS, _STIFFEST = 1e4, 1e17  # of the augmented Lagrangian, against the model's curvature
 _ENTRANTS = 30
@@ -116,6 +117,7 @@ def _multiplier_method(
     residual, magnitudes = cuts.levels + matrix @ u, np.abs(cuts.slopes)
     stiffness, last, stale = _STIFFNESS, np.inf, True
     for _ in range(20):
+        check_deadline()
         if stale:
             weights, stale = stiffness / cuts.give, False
             system = (matrix.T * weights) @ matrix

@@ -64,7 +64,7 @@ def try_cut(state: SQPState) -> bool:
 
 
 def _first_length(state: SQPState) -> float:
-    sizes = np.abs(state.here.x) + state.space.unit
+    sizes = np.abs(state.here.x - state.space.origin) + state.space.unit
     return min(1.0, state.reach / (np.abs(state.solution.step) / sizes).max(initial=1e-300))
 
 

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 
 from ...domains import Domain, L2Ball, Product
+from ...domains.boxes import box_sides
 from ...domains.flat import FlatDomain
 from ...problem.evaluator import Evaluator, Tangent
 from ...utils.arrays import Array
+from ...utils.deadline import check_deadline
 
 NEAR = 0.03  # a distance, as a share of each entry's size
 
@@ -23,6 +25,8 @@ class Space:
             lower, upper = form.lower.cpu().numpy(), form.upper.cpu().numpy()
             widths = upper - lower
             self.box = None if form.member.any() else (lower, upper)
+        # Sizes are measured from here, so that a box far from zero is like any other.
+        self.origin = np.nan_to_num(np.clip(0.0, *box_sides(domain.original, self.size)))
         self.radius = _ball_radius(domain.original)
         self._random = np.random.default_rng(0)
         # The size of an entry that is near zero. In a thin set, not all entries can be large.
@@ -37,6 +41,7 @@ class Space:
         if self.box is not None:
             vertex = np.where(direction < 0, self.box[1], self.box[0])
             return vertex, float(direction @ vertex)
+        check_deadline()
         found, least = self.domain.support(torch.from_numpy(direction).to(self.domain.device))
         return found.cpu().numpy(), least.item()
 
@@ -45,11 +50,12 @@ class Space:
             return np.minimum(np.maximum(x, self.box[0]), self.box[1])
         if self.radius is not None:
             return x * (self.radius / max(self.radius, math.sqrt(x @ x)))
+        check_deadline()
         nearest = self.domain.project(torch.from_numpy(x).to(self.domain.device))
         return None if nearest is None else nearest.cpu().numpy()
 
     def sizes(self, x: Array) -> Array:
-        return np.abs(x) + 0.1 * self.unit
+        return np.abs(x - self.origin) + 0.1 * self.unit
 
     def distance(self, x: Array, step: Array) -> float:
         return float((np.abs(step) / self.sizes(x)).max())
@@ -87,36 +93,3 @@ def first_tangent(evaluator: Evaluator, space: Space, x: Array) -> Tangent:
         if (tangent := evaluator(space.towards_inside(x, distance))).fault is None:
             return tangent
     raise ValueError(f"{first.fault} at the start and around it; check it, or give another x0")
-
-
-class GradientScales:
-    """How much each row typically changes: the largest gradient seen near the current point.
-
-    Far points say nothing, since a function may be 1e40 in a corner of its box.
-    """
-
-    def __init__(self, space: Space, here: Tangent) -> None:
-        self.space = space
-        self.peak = self.own = self.of(here)
-        self._travelled = np.zeros_like(self.peak)  # since each peak was seen
-
-    def of(self, tangent: Tangent) -> Array:
-        scaled = tangent.slopes * self.space.sizes(tangent.x)
-        return np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
-
-    def see(self, tangent: Tangent, distance: float, moved: bool) -> None:
-        """Take in a tangent at this distance, which is the new current point if `moved`."""
-        if not moved and distance > NEAR:
-            return
-        own = self.of(tangent)
-        self.own = own if moved else self.own
-        self._travelled += distance * moved
-        newer = (own >= self.peak) | (self._travelled > NEAR)
-        self.peak = np.where(newer, own, self.peak)
-        self._travelled[newer] = 0
-
-    def typical(self, values: Array) -> Array:
-        """Positive, also for a row that is flat here."""
-        if self.peak.all():
-            return self.peak
-        return np.where(self.peak > 0, self.peak, np.where(values != 0, np.abs(values), 1.0))

@@ -7,9 +7,10 @@ import numpy as np
 from ...problem.evaluator import Evaluator, Tangent
 from ...utils.arrays import Array
 from .diagnosis import Diagnosis
+from .gradient_scales import GradientScales
 from .model import LocalModel, ModelRequest, ModelSolution
 from .penalty import Penalty
-from .space import NEAR, GradientScales, Space
+from .space import NEAR, Space
 
 _FLAT = 2.0**-60  # a power of two, so that scaling back is exact
 
@@ -40,7 +41,7 @@ class SQPState:
         self.steps = 0
 
     def restart(self, here: Tangent) -> None:
-        self.here, self.changes = here, GradientScales(self.space, here)
+        self.here, self.seen = here, GradientScales(self.evaluator, self.space, here)
         self.diagnosis = Diagnosis(self.evaluator, self.tol, self.model.exact)
         self.penalty = Penalty(len(here.values))
         self.model.restart(here)
@@ -48,7 +49,7 @@ class SQPState:
         self._lenient = False
         self._measure()
         self._largest_size = self._size()
-        if not self.changes.peak[0]:
+        if not self.seen.peak[0]:
             self._probe()
         self.forget()
         self.resolve()
@@ -67,14 +68,20 @@ class SQPState:
         return bool((self.here.values <= self.tolerances)[1:].all())
 
     def resolve(self) -> None:
-        self.penalty.prepare(self.scales, self.model.multipliers)
+        self.penalty.prepare(self.units, self.model.multipliers)
         self._margins = self._choose_margins()
         self.solution = self.solve(self.here.values)
         self.penalty.update(self.solution.multipliers)
+        self._measure()
 
     def solve(self, values: Array) -> ModelSolution:
         """The model, as if the rows had these values here."""
-        return self._solve(values + self._margins, 2 * self.curvature)
+        # Redundant equalities disagree by their rounding, which the model must not take to heart.
+        band = (
+            np.minimum(self.noise / 2, 0.1 * self.tolerances)
+            * self.evaluator.constraint_rows.equality
+        )
+        return self._solve(values + self._margins - band, 2 * self.curvature)
 
     def flat_solution(self) -> ModelSolution:
         """Curvature that is steep across the kinks hides what the cuts alone can prove."""
@@ -89,7 +96,7 @@ class SQPState:
 
     def _solve(self, values: Array, prox: float) -> ModelSolution:
         request = ModelRequest(
-            values, self.noise, self.scales, self.penalty.caps, prox, 0.03 * self.tolerances[0]
+            values, self.noise, self.units, self.penalty.caps, prox, 0.03 * self.tolerances[0]
         )
         return self.model.solve(self.here, request)
 
@@ -105,7 +112,9 @@ class SQPState:
         penalty, values = self.penalty, self.here.values
         near = values > -self.tolerances
         near[0] = True
-        noise = (penalty.weights * near) @ self.noise + self.solution.multipliers @ self._margins
+        noise = (
+            penalty.weights * near
+        ) @ self.seen.worst_noise + self.solution.multipliers @ self._margins
         decrease = penalty.merit(values) - penalty.merit(self.solution.reached)
         return Promise(max(0.0, decrease), float(noise + 1e-4 * self.tolerances[0]))
 
@@ -116,10 +125,17 @@ class SQPState:
             self.fault = tangent.fault
             return None
         distance = self.space.distance(here.x, x - here.x)
-        noise = self.diagnosis.noise(tangent, self.changes.of(tangent))
-        self.diagnosis.compare(here, tangent, distance, self.noise + noise)
-        rise = self.penalty.merit(tangent.values) - self.penalty.merit(here.values)
-        return Trial(tangent, distance, noise, rise)
+        own = self.seen.own_noise(tangent)
+        noise = 2 * self.seen.worst_noise + own
+        noise += 8 * self.evaluator.epsilon * np.abs(tangent.slopes) @ np.abs(x - here.x)
+        self.diagnosis.compare(here, tangent, distance, noise)
+        # Where rounding hides a change of the objective, its gradients still tell it.
+        values = tangent.values.copy()
+        told = here.values[0] + (here.slopes[0] + tangent.slopes[0]) @ (tangent.at - here.at) / 2
+        if abs(told - values[0]) < noise[0] / 8 and not self.kinked:
+            values[0] = told
+        rise = self.penalty.merit(values) - self.penalty.merit(here.values)
+        return Trial(tangent, distance, own + self.noise, rise)
 
     def learn(self, trial: Trial) -> float:
         """Update the curvature. Returns how concave the Lagrangian is along the step."""
@@ -136,12 +152,12 @@ class SQPState:
     def accept(self, trial: Trial) -> None:
         self._keep_cuts(self.here, self.noise, 0.0)
         self.model.cuts.move(trial.tangent.x, trial.distance)
-        self.changes.see(trial.tangent, trial.distance, moved=True)
+        self.seen.see(trial.tangent, trial.distance, moved=True)
         self.here, self.steps = trial.tangent, self.steps + 1
         self._measure()
 
     def reject(self, trial: Trial) -> None:
-        self.changes.see(trial.tangent, trial.distance, moved=False)
+        self.seen.see(trial.tangent, trial.distance, moved=False)
         self._keep_cuts(trial.tangent, trial.noise, trial.distance)
         self._measure()
 
@@ -154,10 +170,13 @@ class SQPState:
             self.forget()
 
     def forget(self) -> None:
-        sizes = np.maximum(np.abs(self.here.x), self.space.unit)
+        sizes = np.maximum(np.abs(self.here.x - self.space.origin), self.space.unit)
         self._first_force = self._force()
-        pull = float(np.linalg.norm(self.here.slopes[0] * sizes))
-        self.model.curvature.reset(sizes, max(pull, self.scales[0]))
+        slope = self.here.slopes[0]
+        if self.steps:  # by now, an entry that is pressed against its bound is at rest there
+            slope = slope * (self.seen.lengths.entries[-1, 0] > 0)
+        pull = float(np.linalg.norm(slope * sizes))
+        self.model.curvature.reset(sizes, max(pull, self.units[0]))
 
     def _probe(self) -> None:
         """A gradient that vanishes says nothing of the scale, so look a little to one side."""
@@ -167,24 +186,22 @@ class SQPState:
         self.fault, self._largest_size = fault, self._size()
 
     def _size(self) -> float:
-        return max(abs(self.here.values[0]), self.changes.peak[0])
+        return float(self.scales.coarse[0])
 
     def _force(self) -> float:
-        return float(self.model.multipliers @ self.changes.typical(self.here.values))
+        return float(self.model.multipliers @ self.scales.typical)
 
     def _measure(self) -> None:
-        values, peak = self.here.values, self.changes.peak
-        self.typical = self.changes.typical(values)
-        self.scales = np.maximum(self.typical, np.abs(values))
-        self.scales[0] = self.typical[0]
-        self.noise = self.diagnosis.noise(self.here, peak)
-        # Steep walls beside a valley must not excuse a gap along it. So nearby gradients count
-        # only for an objective that has all but vanished, or once nothing more can be gained.
-        if peak[0] and abs(values[0]) > self.tol**2 * peak[0] and not self._lenient:
-            least = min(peak[0], 4 * self.noise[0] / self.tol)
-            self.typical = np.concatenate([[max(self.changes.own[0], least)], self.typical[1:]])
-        sizes = np.abs(values + self.evaluator.constraint_rows.offsets[0])
-        self.tolerances = self.tol * np.maximum(sizes, self.typical)
+        scales = self.seen.scales(self.tol, self._lenient)
+        self.noise, self.units = scales.rounding, np.maximum(scales.typical, abs(self.here.values))
+        self.units[0] = scales.typical[0]
+        self.tolerances = self.tol * scales.fine
+        # The bound is lowered by the values' rounding, which the gap must then be allowed. What
+        # is left to close needs only gradients, and so does not depend on a constant.
+        fine = scales.fine.copy()
+        lost = self.model.multipliers @ self.noise
+        fine[0] += min(lost, 100 * self.noise[0] + 10 * self.tolerances[0]) / self.tol
+        self.scales = scales._replace(fine=fine)
 
     def relent(self) -> None:
         self._lenient = True

@@ -44,7 +44,7 @@ class SQPSubproblems:
         if oracle.stalled:
             self._escape()
         # A term that the model's own curvature dwarfs changes nothing.
-        least = 1e-3 * state.scales[0] / (state.space.sizes(state.here.x) ** 2).max()
+        least = 1e-3 * state.units[0] / (state.space.sizes(state.here.x) ** 2).max()
         state.curvature = curvature if curvature > least else 0.0
 
         def done() -> bool:
@@ -89,7 +89,7 @@ class SQPSubproblems:
         return Iterate(
             state.here.point,
             state.here.values,
-            state.typical,
+            state.scales,
             self.oracle.proof.multipliers,
             residual,
             state.concavity,

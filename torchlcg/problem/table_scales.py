@@ -1,0 +1,115 @@
+"""The `Scales` of built-in functions, judged from their data."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..domains.flat import FlatDomain
+from ..ops.reference.terms import KINDS, SeparableRows
+from ..utils.arrays import Array, as_scipy, on_host
+from .scales import EPSILON, Lengths, Moves, Scales, Slopes
+
+if TYPE_CHECKING:
+    from .canonical import CanonicalForm
+
+Measure = Callable[[Tensor], Scales]  # of a (batch, size) point
+_CURVED = 0.05  # of `curvature @ lengths ** 2`: a tenth of the second-order change
+
+
+class TableScales:
+    """A `Measure`. It treats a matrix's columns as independent, so `A @ x` changes by `|A * x|`.
+
+    A smooth term counts by its gradient and curvature at the point, which unlike its data do not
+    depend on the origin. A term with kinks counts by the size of its columns.
+    """
+
+    def __init__(self, canonical: "CanonicalForm", domain: FlatDomain) -> None:
+        self.moves, self.ranks, self._constants = (
+            Moves(domain),
+            canonical.ranks,
+            canonical.constants,
+        )
+        self._epsilon = torch.finfo(domain.dtype).eps
+        table, lines = canonical.table, canonical.table.terms[: canonical.nonlinear_terms].tolist()
+        # The objective and the functions with terms are few, and have dense slopes.
+        self._general = sorted({0, *(line[1] for line in lines)})
+        shape = canonical.batch, len(self._general), canonical.size
+        self._slope, self._spread = np.zeros(shape), np.zeros(shape)
+        self._smooth: list[tuple[Any, ...]] = []
+        for index, (kind, function, _, entry, size, sign) in enumerate(lines):
+            block, at = canonical.block_of(index)[0], self._general.index(function)
+            parameters = table.parameters[:, :, entry : entry + size].unbind(1)
+            factor, rows = table.factors[:, index, None], KINDS[kind]
+            if issubclass(rows, SeparableRows):
+                self._smooth.append((at, rows, block, sign, factor, parameters))
+            else:
+                sums = self.ranks.sum(block.column_sizes() * size) / (self.ranks.total(size) or 1)
+                self._spread[:, at] += on_host(factor * sums * self.ranks.max(rows.mass(parameters[0]))[:, None])
+        self._affine: list[tuple[Array, Slopes]] = []
+        for matrix, functions, places, signs in canonical.linear_rows:
+            host = as_scipy(matrix) if matrix.is_sparse else on_host(matrix)
+            general = np.isin(functions, self._general)
+            if general.any():  # these are scalar functions, and so dense
+                among = np.searchsorted(self._general, functions[general])
+                self._slope[:, among] += signs[general, None] * host[:, places[general]]
+            if not general.all():
+                own = host[places[~general]] if matrix.is_sparse else host[:, places[~general]]
+                self._affine.append((functions[~general], Slopes(abs(own))))
+        moving = self._smooth or (self.moves.summed is not None and self._slope[:, 0].any())
+        self._fixed = None if moving else Slopes(np.abs(self._slope) + self._spread)
+
+    def costs(self) -> Tensor:
+        """The (batch, size) sizes of the objective's columns: small ones make a safe start."""
+        origin = torch.zeros(
+            self._slope[:, 0].shape, dtype=torch.float64, device=self.moves.domain.device
+        )
+        costs = np.abs(self._slope[:, 0]) + self._spread[:, 0]
+        if self._smooth:
+            costs += np.sqrt(np.nan_to_num(self._smooth_parts(origin)[1][:, 0], posinf=0.0))
+        return torch.from_numpy(costs).to(origin.device)
+
+    def _smooth_parts(self, point: Tensor) -> Array:
+        """Their (2, batch, functions, size) gradients, and the diagonals of their Hessians."""
+        parts = point.new_zeros(2, len(point), *self._slope.shape[1:])
+        for at, rows, block, sign, factor, parameters in self._smooth:
+            _, slope, curvature = rows.at(sign * block.apply(point), *parameters)
+            parts[0, :, at] += sign * factor * block.pull_back(slope.contiguous(), 0)
+            parts[1, :, at] += factor * block.column_squares(
+                rows.steepest(curvature, parameters[0])
+            )
+        return np.nan_to_num(on_host(self.ranks.sum(parts)), posinf=0.0, neginf=0.0)
+
+    def _general_scales(self, point: Tensor, x: Array, lengths: Lengths) -> list[Array]:
+        slopes, curvature = self._fixed, None
+        if slopes is None:
+            slope = np.broadcast_to(self._slope, (len(x), *self._slope.shape[1:])).copy()
+            if self._smooth:
+                gradient, curvature = self._smooth_parts(point)
+                slope += gradient
+            slope[:, 0] = self.moves.along_the_set(slope[:, 0], x)
+            slopes = Slopes(np.abs(slope) + self._spread)
+        figures = [*slopes.changes(lengths), slopes.rounding(x, lengths, self._epsilon)]
+        if curvature is not None:
+            roots = Slopes(np.sqrt(curvature))
+            figures[:3] = (
+                f + _CURVED * c**2 for f, c in zip(figures, roots.changes(lengths), strict=False)
+            )
+            figures[3] = figures[3] + 8 * EPSILON * (curvature @ (x * x)[..., None])[..., 0]
+        return figures
+
+    def __call__(self, point: Tensor) -> Scales:
+        x = on_host(point)
+        lengths, constants = self.moves(x), self._constants
+        figures = np.zeros((4, len(x), constants.shape[1]))
+        figures[..., self._general] = self._general_scales(point, x, lengths)
+        for functions, slopes in self._affine:
+            figures[:3, :, functions] = slopes.changes(lengths)
+            figures[3][:, functions] = slopes.rounding(x, lengths, self._epsilon)
+        figures[:3] += figures[:3] == 0  # a constant has no scale of its own
+        figures[3] += 8 * EPSILON * np.abs(constants)
+        if not self.ranks.alone:
+            figures = self.ranks.first(torch.from_numpy(figures)).numpy()
+        return Scales(*figures)

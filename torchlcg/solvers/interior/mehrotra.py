@@ -1,0 +1,189 @@
+"""Mehrotra's predictor-corrector method, with a small proximal term on both sides.
+
+The prox keeps the system solvable under redundant rows and flat directions, and since its centre
+is always the current point, it does not move the answer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...utils.arrays import Array
+from ...utils.deadline import check_deadline
+from .kkt import KKT, Solve
+from .program import Program
+
+_PROX, _MOST_PROX = 1e-10, 1e-4  # it grows while a factorisation fails
+_TO_BOUNDARY = 0.995
+_SHORT, _JAMMED, _WIDEST = 0.1, 6, 1e5  # so many steps this short call for a wider start
+_REFINEMENTS = 4
+_FIXED = 1e40  # a diagonal entry that holds a variable still, or frees a row
+_FAR = 1e3  # a side this many times farther than most says nothing of where to start
+
+
+class Solution(NamedTuple):
+    """In the units of the program as it was given."""
+
+    w: Array
+    y: Array  # positive where an upper limit binds
+    side: Array  # the side that each variable is taken to be on: -1, 0 or 1
+
+
+class Mehrotra:
+    """`v = [w, A @ w]` has a slack and a dual for each finite side, unless both are equal."""
+
+    def __init__(self, program: Program) -> None:
+        scaled, self._columns, self._rows, self._cost = program.equilibrated()
+        self.program, self.kkt = scaled, KKT(scaled.P, scaled.A)
+        self.n, self.prox = len(scaled.q), _PROX
+        self.equal = scaled.upper <= scaled.lower
+        sides = [
+            np.flatnonzero(np.isfinite(own) & ~self.equal) for own in (scaled.lower, scaled.upper)
+        ]
+        self.at, self.sign = (
+            np.concatenate(sides),
+            np.repeat([-1.0, 1.0], [len(own) for own in sides]),
+        )
+        self.limit = np.append(scaled.lower[sides[0]], scaled.upper[sides[1]])
+        self._wider = 1.0
+        self._start()
+
+    def _start(self) -> None:
+        """The least-squares point nearest to zero, with slacks and duals well inside."""
+        program, n = self.program, self.n
+        aim = np.clip(0, program.lower, program.upper)
+        primal, dual = np.where(self.equal[:n], _FIXED, 1.0), np.where(self.equal[n:], 1e-6, 1.0)
+        solve = self._factorise(primal, dual)
+        self.w = aim[:n] + solve(np.append(-program.P @ aim[:n], aim[n:] - program.A @ aim[:n]))[:n]
+        fall, self.y = np.split(solve(np.append(-program.q, 0 * aim[n:])), [n])
+        slack = self.sign * (self.limit - self._v()[self.at])
+        pull = self.sign * np.append(fall, self.y)[self.at]
+        # A start that is too far out costs a step or two, and one too close in can cost hundreds.
+        least = max(np.abs(self._v()).max(), -slack.min(initial=0), 1.0)
+        length = (
+            np.clip(np.quantile(np.append(slack, 0), 0.9), 10 * least, _FAR * least) * self._wider
+        )
+        force = max(np.abs(pull).sum() / max(len(pull), 1), 1.0) * self._wider
+        force += 0.1 * length * program.P.diagonal().mean()
+        self.s = np.maximum(slack, 0) + length
+        self.z = (np.maximum(pull, 0) + force) * np.minimum(1, 10 * length / self.s)
+        self.y[~self.equal[n:]] = 0
+        self.y += self._gather(self.sign * self.z)[n:]
+        self.lengths, self._short, self.sides = (1.0, 1.0), 0, -self.equal.astype(int)
+
+    def _v(self) -> Array:
+        return np.append(self.w, self.program.A @ self.w)
+
+    def _gather(self, values: Array) -> Array:
+        return np.bincount(self.at, values, len(self.equal))
+
+    def _factorise(self, primal: Array, dual: Array) -> Solve:
+        """A solver that refines its answers against the system without the prox."""
+        diagonal = np.append(primal, -dual)
+        while True:
+            check_deadline()
+            try:
+                rough = self.kkt.factorise(primal + self.prox, dual + self.prox)
+                break
+            except (RuntimeError, np.linalg.LinAlgError):
+                if self.prox > _MOST_PROX:
+                    raise FloatingPointError from None
+                self.prox *= 100
+        weights = 1 / np.sqrt(1 + np.abs(diagonal))
+
+        def solve(right: Array) -> Array:
+            found, error = np.zeros_like(right), np.inf
+            residual, enough = right, 1e-13 * np.abs(right * weights).max(initial=0)
+            for _ in range(_REFINEMENTS):
+                trial = found + rough(residual)
+                residual = right - self.kkt.matrix @ trial - diagonal * trial
+                own = np.abs(residual * weights).max(initial=0)
+                if not own < 0.5 * error:
+                    return found if error < np.inf else trial
+                found, error = trial, own
+                if error <= enough:
+                    break
+            return found
+
+        return solve
+
+    @property
+    def gap(self) -> float:
+        """The complementarity, in the objective's own units."""
+        return float(self.s @ self.z) / self._cost
+
+    def step(self) -> None:
+        program, n, s, z, at, sign = self.program, self.n, self.s, self.z, self.at, self.sign
+        v, stiffness = self._v(), self._gather(z / s)
+        off_side, off_equal = (
+            sign * (v[at] - self.limit) + s,
+            np.where(self.equal, v - program.lower, 0),
+        )
+        pull = self._gather(sign * z)
+        stationarity = program.P @ self.w + program.q + self.y @ program.A + pull[:n]
+        give = np.where(self.equal[n:], 0, 1 / np.maximum(stiffness[n:], 1 / _FIXED))
+        solve = self._factorise(np.where(self.equal[:n], _FIXED, stiffness[:n]), give)
+
+        def direction(wanted: Array) -> tuple[Array, ...]:
+            """Towards `s * z == wanted`."""
+            push = self._gather(sign * ((wanted + z * off_side) / s - z))
+            top = np.where(self.equal[:n], -_FIXED * off_equal[:n], -stationarity - push[:n])
+            dw, dy = np.split(
+                solve(np.append(top, -off_equal[n:] - give * (push[n:] + pull[n:] - self.y))), [n]
+            )
+            # A row's move is read from its dual, which is the more exact where it binds.
+            moved = np.where(give < 1, give * (dy + self.y - pull[n:] - push[n:]), program.A @ dw)
+            ds = -off_side - sign * np.append(dw, moved)[at]
+            return dw, dy, ds, (wanted - z * ds) / s - z
+
+        mean = s @ z / max(len(s), 1)
+        *_, ds, dz = direction(0 * s)
+        primal, dual = _longest(s, ds), _longest(z, dz)
+        shrink = ((s + primal * ds) @ (z + dual * dz) / (s @ z or 1)) ** 3
+        dw, dy, ds, dz = direction(
+            shrink * mean - ds * dz * (1 if min(primal, dual) > 0.1 else primal * dual)
+        )
+        primal, dual = _longest(s, ds, _TO_BOUNDARY), _longest(z, dz, _TO_BOUNDARY)
+        if program.P.nnz:
+            primal = dual = min(primal, dual)
+        if not np.isfinite(dw @ dw + dy @ dy):
+            raise FloatingPointError
+        self.w, self.s, self.lengths = self.w + primal * dw, s + primal * ds, (primal, dual)
+        self.y, self.z = self.y + dual * dy, z + dual * dz
+        # Near the end, a side that binds loses its slack, and any other loses its dual.
+        sides = self._gather(sign * (self.s / s < self.z / z)).astype(int)
+        sides[self.equal] = -1
+        self.changed, self.sides = int((sides != self.sides).sum()), sides
+        self._short = self._short + 1 if min(primal, dual) < _SHORT else 0
+
+    def restart_if_jammed(self) -> bool:
+        """Short steps mean that the start was too close in, or that there is no feasible point."""
+        if jammed := self._short >= _JAMMED and self._wider < _WIDEST:
+            self._wider *= 100
+            self._start()
+        return jammed
+
+    def solution(self) -> Solution:
+        return self._unscaled(self.w, self.y, -self.equal.astype(int))
+
+    def on_face(self) -> Solution:
+        """The nearest solution of the equations that hold on the face that the steps point to.
+
+        Its zeros are exact, and the costs of its free variables vanish to rounding.
+        """
+        program, n, sides = self.program, self.n, self.sides
+        aim, held = np.where(sides > 0, program.upper, program.lower), sides != 0
+        solve = self._factorise(_FIXED * held[:n], _FIXED * ~held[n:])
+        w, y = np.where(held[:n], aim[:n], self.w), self.y * held[n:]
+        for _ in range(2):
+            top = -(program.P @ w + program.q + y @ program.A) * ~held[:n]
+            move = solve(np.append(top, np.where(held[n:], aim[n:] - program.A @ w, 0)))
+            w, y = w + move[:n] * ~held[:n], y + move[n:] * held[n:]
+        return self._unscaled(w, y, sides)
+
+    def _unscaled(self, w: Array, y: Array, sides: Array) -> Solution:
+        return Solution(w * self._columns, y * self._rows / self._cost, sides[: self.n])
+
+
+def _longest(values: Array, moves: Array, share: float = 1.0) -> float:
+    return min(1.0, share / max((-moves / values).max(initial=0), 1e-300))

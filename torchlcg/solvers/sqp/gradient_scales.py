@@ -1,0 +1,89 @@
+"""The `Scales` of functions that are known by their gradients."""
+
+import numpy as np
+
+from ...problem.evaluator import Evaluator, Tangent
+from ...problem.scales import Moves, Scales, Slopes
+from ...utils.arrays import Array
+from .space import NEAR, Space
+
+_WORTH_SAYING = 3e-3  # a gap above this share of the objective is never settled for
+
+
+class GradientScales:
+    """A gradient vanishes at a minimum, so the steepest that was seen near the point counts too.
+
+    Far points say nothing, since a function may be 1e40 in a corner of its box. Every gradient is
+    measured along the current point's moves, so an entry that has come to rest stops counting.
+    """
+
+    def __init__(self, evaluator: Evaluator, space: Space, here: Tangent) -> None:
+        self.evaluator, self.moves = evaluator, Moves(space.domain)
+        self._steepest = np.zeros_like(here.slopes)
+        self._travelled = np.full(len(here.values), np.inf)  # since each of those was seen
+        self.see(here, 0.0, moved=True)
+
+    def own_noise(self, tangent: Tangent) -> Array:
+        """A generous figure for the rounding in each row's value, from that tangent alone."""
+        values = np.abs(tangent.values + self.evaluator.constraint_rows.offsets[0])
+        return self.evaluator.epsilon * (
+            8 * values + 2 * np.abs(tangent.slopes) @ np.abs(tangent.x)
+        )
+
+    def see(self, tangent: Tangent, distance: float, moved: bool) -> None:
+        """Take in a tangent at this distance, which is the new current point if `moved`."""
+        if not moved and distance > NEAR:
+            return
+        if moved:
+            self._x, self.lengths = tangent.x[None], self.moves(tangent.x[None])
+        sizes = np.abs(tangent.slopes)
+        if self.moves.summed is not None:
+            sizes[0] = np.abs(self.moves.along_the_set(tangent.slopes[:1], self._x)[0])
+        own = np.concatenate(Slopes(sizes[None]).changes(self.lengths))
+        self._travelled += distance * moved
+        newer = self._travelled > NEAR
+        if moved:
+            self._fine, self._noise = own[1], self.own_noise(tangent)
+            self._values = np.abs(tangent.values + self.evaluator.constraint_rows.offsets[0])
+            self._peaks = (
+                own
+                if newer.all()
+                else np.concatenate(Slopes(self._steepest[None]).changes(self.lengths))
+            )
+        newer |= own[0] >= self._peaks[0]
+        self._peaks = np.where(newer, own, self._peaks)
+        self._steepest[newer], self._travelled[newer] = sizes[newer], 0
+
+    @property
+    def peak(self) -> Array:
+        return self._peaks[0]
+
+    @property
+    def noise(self) -> Array:
+        """In each value. In a sum of squares it grows with the residuals, and so with the root."""
+        near = self._peaks[2]
+        return self._noise + 8 * self.evaluator.epsilon * np.minimum(
+            near, np.sqrt(self._values * near / NEAR)
+        )
+
+    @property
+    def worst_noise(self) -> Array:
+        """The same for a function that gets its value by cancellation, as an expanded square does."""
+        return self._noise + 8 * self.evaluator.epsilon * self._peaks[2]
+
+    def scales(self, tol: float, lenient: bool) -> Scales:
+        """Once nothing more can be gained, `lenient` makes the coarse figures do."""
+        (typical, _, near), size = self._peaks, self._values[0]
+        # Over a whole length, the objective's gradient changes by about `near / NEAR`.
+        coarse = np.append(max(near[0], min(near[0] / NEAR, size)), near[1:])
+        fine = np.maximum(self._fine, coarse / max(1.0, self.lengths.entries[-1].max()) ** 2)
+        # Steep walls beside a valley must not excuse a gap along it. So the objective's size may
+        # tighten its tolerance, though never widen it, unless it has all but vanished.
+        if size > tol**2 * near[0]:
+            fine[0] = min(fine[0], max(size, 1e-2 * self._fine[0]))
+            coarse[0] = max(fine[0], min(coarse[0], _WORTH_SAYING * size / tol))
+        if lenient:
+            fine = np.maximum(np.maximum(fine, coarse), self.noise / tol)
+        figures = np.stack([typical, fine, coarse])
+        figures += figures == 0  # a row that is flat here has no scale of its own
+        return Scales._make([*figures, self.noise])

@@ -1,0 +1,48 @@
+"""The time that a solve has left, for work that is too long to wait for the end of a round."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+_GRACE = 0.05  # seconds: a short solve ends between rounds, with the same answer on every run
+
+
+class OutOfTime(BaseException):
+    """Leaves a round. Not an `Exception`, so that no handler on the way takes it for a fault."""
+
+
+@dataclass
+class _Deadline:
+    end: float
+    last_check: float
+    longest: float = 0.0  # between two checks
+
+
+_current: ContextVar[_Deadline | None] = ContextVar("deadline", default=None)
+
+
+@contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    now = time.perf_counter()
+    token = _current.set(_Deadline(now + seconds, now) if seconds < math.inf else None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def seconds_left() -> float:
+    own = _current.get()
+    return math.inf if own is None else own.end - time.perf_counter()
+
+
+def check_deadline() -> None:
+    """Call before work that cannot be cut short. Raises if half of that would run over."""
+    if (own := _current.get()) is not None:
+        now = time.perf_counter()
+        own.longest, own.last_check = max(0.9 * own.longest, now - own.last_check), now
+        if now + own.longest / 2 > own.end + _GRACE:
+            raise OutOfTime
