@@ -1,12 +1,14 @@
 """Seeded random convex problems, many degenerate or badly scaled, judged by HiGHS or Clarabel.
 
 The peer solves each problem in well-scaled units; torchlcg gets it with its functions, and
-sometimes its variables, multiplied by up to a million either way.
+sometimes its variables, multiplied by up to a million either way, and half of the time restated as
+in `transformations.py`. An answer is judged in the peer's units, never by our own tolerances.
 """
 
 import argparse
+import math
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +19,12 @@ import scipy.sparse
 import torch
 
 import torchlcg
+from torchlcg.functions.quadratic import QuadraticTerm
+
+from .measure import header, row
+from .transformations import Statement, stated
+
+TOLERANCE = 1e-5  # of an objective's or a limit's size in the peer's units, or of 1 if that is more
 
 
 class OracleOnly(torchlcg.Domain):
@@ -34,6 +42,7 @@ class Verdict:
     status: str
     fault: str | None  # what is false in the result
     judged: bool  # whether the peer solved the problem
+    kind: str  # how it was restated
 
 
 class RandomProblem:
@@ -49,10 +58,13 @@ class RandomProblem:
         function, self.peer_objective = self._function()
         self.factor = self._magnitude(6)
         self.objective = self.factor * function
-        self.constraints, self.rows = [], []
+        self.constraints, self.rows, self.factors = [], [], []
         self.x.value = inside
         for _ in range(rng.choice([0, 1, 1, 2, 3, 6])):
             self._add_constraint()
+        if rng.random() < 0.15:  # equalities among them are often redundant
+            self._add_constraint(linear_rows=int(rng.choice([6, 20, 100])))
+        self.plain = stated(self.objective, self.constraints, self.domain)
 
     def _magnitude(self, digits: int) -> float:
         return float(10.0 ** self.rng.uniform(-digits, digits)) if self.rng.random() < 0.3 else 1.0
@@ -138,10 +150,11 @@ class RandomProblem:
             return ours + factor * more, theirs + factor * peers
         return ours, theirs
 
-    def _add_constraint(self) -> None:
+    def _add_constraint(self, linear_rows: int = 0) -> None:
         rng, factor = self.rng, self._magnitude(6)
-        if rng.random() < 0.2:
-            matrix = self._matrix(int(rng.integers(1, 4)))
+        self.factors.append(factor)
+        if linear_rows or rng.random() < 0.2:
+            matrix = self._matrix(linear_rows or int(rng.integers(1, 4)))
             middle, width = matrix @ self.x.value, rng.choice([0, 0.2])
             function = factor * torchlcg.Linear(self._ours(matrix))
             limits = factor * (middle - width), factor * (middle + width)
@@ -166,43 +179,92 @@ class RandomProblem:
                     return problem.value
         return None
 
-    def solve(self, **settings: Any) -> torchlcg.Result:
-        return torchlcg.solve(self.objective, self.constraints, domain=self.domain, **settings)
+    def restated(self, optimum: float | None) -> tuple[str, Statement]:
+        """Call this just after `optimum`, which leaves the peer's answer in `x`."""
+        rng, plain, units = self.rng, self.plain, torch.tensor(self.units, device=self.device)
+        kinds = ["constants"] * 2
+        if type(self.domain) is torchlcg.Box:
+            kinds = ["constants", "shifted", "dead entries"] + ["wide box"] * np.isfinite(
+                optimum or 0
+            ).item()
+        elif type(self.domain) is torchlcg.Simplex and self.domain.upper is None:
+            kinds.append("dead entries")
+        share = 0.9 if "shifted" in kinds else 0.35  # only a box can take every kind
+        kind = (
+            str(rng.choice(kinds)) if rng.random() < share and optimum is not None else "as drawn"
+        )
+        if kind == "constants":
+            constants = [1e6 * factor for factor in self.factors]
+            plain = plain.with_rows([1.0] * len(constants), constants)
+            return kind, plain.with_constant(1e6 * self.factor)
+        if kind == "shifted":
+            # An expanded square loses twice the digits, before any solver sees it.
+            terms = [
+                term
+                for f in (self.objective, *(c.fn for c in self.constraints))
+                for _, term in f.terms
+            ]
+            far = 1e3 if any(isinstance(term, QuadraticTerm) for term in terms) else 1e6
+            return kind, plain.shifted(
+                far * units * units.new_tensor(rng.uniform(-1, 1, self.size))
+            )
+        if kind == "wide box":
+            return kind, plain.widened(units * units.new_tensor(self.x.value), 1e6 * units)
+        if kind == "dead entries":
+            return kind, plain.with_dead_entries(
+                int(rng.choice([1, 30])), 1e9 * self.factor / self.units[0]
+            )
+        return kind, plain
 
-    def fault(self, result: torchlcg.Result, optimum: float | None) -> str | None:
-        x, tolerances = result.x, result.tolerances
-        if abs(self.objective(x).item() - result.objective) > 1e-3 * tolerances["objective"]:
+    def solve(self, **settings: Any) -> torchlcg.Result:
+        return self.plain.solve(**settings)
+
+    def fault(
+        self, result: torchlcg.Result, optimum: float | None, statement: Statement | None = None
+    ) -> str | None:
+        statement = statement or self.plain
+        x, best = statement.original(result.x), math.nan if optimum is None else optimum
+        allowed = TOLERANCE * max(1, abs(best)) if math.isfinite(best) else math.nan
+        if result.status == "infeasible":
+            return "infeasible, but the peer solved it" if math.isfinite(best) else None
+        bound = (result.lower_bound - statement.constant) / self.factor
+        if bound > best + 0.02 * allowed:  # about the peer's own accuracy
+            return f"the bound {bound} is above the optimum {best}"
+        objective = self.objective(x).item() / self.factor
+        told = (result.objective - statement.constant) / self.factor
+        if result.status == "optimal" and abs(told - objective) > 0.1 * TOLERANCE * max(
+            1, abs(objective)
+        ):
             return "the objective is not that of the point"
         self.x.value = x.cpu().numpy() / self.units
-        if max(np.max(limit.violation()) for limit in self.peer_limits) > 1e-9:
+        outside = max(np.max(limit.violation()) for limit in self.peer_limits)
+        if statement.domain is self.domain and outside > 1e-9:
             return "the point is outside the domain"
-        for at, limit in enumerate(self.constraints if result.status == "optimal" else []):
-            value = limit.fn(x)
-            over = torch.as_tensor(limit.upper).to(value) - value
-            under = over if limit.lower is None else value - limit.lower.to(value)
-            if (-torch.minimum(over, under) > 1.001 * tolerances[at]).any():
-                return f"optimal, but constraint {at} is broken"
-        if optimum is None or optimum == np.inf:
+        if result.status != "optimal":
             return None
-        if result.status == "infeasible":
-            return "infeasible, but the peer solved it"
-        slack = 1e-7 * (1 + abs(optimum))  # the peer's own accuracy
-        if result.lower_bound / self.factor > optimum + slack:
-            return f"the bound {result.lower_bound / self.factor} is above the optimum {optimum}"
-        excess = (result.objective - tolerances["objective"]) / self.factor - optimum
-        return (
-            "optimal, but above the optimum"
-            if result.status == "optimal" and excess > slack
-            else None
-        )
+        for at, (limit, factor) in enumerate(zip(self.constraints, self.factors, strict=True)):
+            value = limit.fn(x)
+            lower, upper = (torch.as_tensor(end, dtype=x.dtype).to(x) for end in limit.ends)
+            excess = torch.maximum(value - upper, lower - value)
+            if (
+                excess > TOLERANCE * value.abs().clamp(min=factor * max(1, abs(self.x.value).max()))
+            ).any():
+                return f"optimal, but constraint {at} is broken by {excess.max() / factor:.1e}"
+        if abs(objective - best) > allowed:
+            return f"optimal, but {objective - best:.1e} from the optimum {best}"
+        return None
 
 
 def judge(seed: int, device: str | torch.device = "cpu") -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem = RandomProblem(seed, device)
-        result, optimum = problem.solve(max_iter=2000), problem.optimum()
-        return Verdict(result.status, problem.fault(result, optimum), optimum is not None)
+        optimum = problem.optimum()
+        kind, statement = problem.restated(optimum)
+        result = statement.solve(max_iter=2000)
+        return Verdict(
+            result.status, problem.fault(result, optimum, statement), optimum is not None, kind
+        )
 
 
 def main() -> None:
@@ -210,19 +272,24 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--count", type=int, default=20_000)
     args = parser.parse_args()
-    seeds = range(args.first, args.first + (50 if args.quick else args.count))
-    verdicts = {seed: judge(seed, args.device) for seed in seeds}
-    counts = Counter(str(verdict.status) for verdict in verdicts.values())
-    counts["false results"] = sum(verdict.fault is not None for verdict in verdicts.values())
-    counts["not solved by the peer"] = sum(not verdict.judged for verdict in verdicts.values())
-    print(f"| Of {len(seeds)} problems | Count |\n|---|---|")
-    for name, count in counts.items():
-        print(f"| {name} | {count} |")
-    for seed, verdict in verdicts.items():
-        if verdict.fault or verdict.status not in ("optimal", "infeasible"):
-            print(f"seed {seed}: {verdict.status}; {verdict.fault or 'nothing false'}")
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for seed in range(args.first, args.first + (50 if args.quick else args.count)):
+        verdict = judge(seed, args.device)
+        solved = verdict.status in ("optimal", "infeasible")
+        outcome = "wrong" if verdict.fault else str(verdict.status) if solved else "unsolved"
+        for kind in (verdict.kind, "all"):
+            counts[kind].update([outcome, "problems"] + ["peer failed"] * (not verdict.judged))
+        if outcome in ("wrong", "unsolved"):
+            print(
+                f"seed {seed}, {verdict.kind}: {verdict.status}; {verdict.fault or 'nothing false'}",
+                flush=True,
+            )
+    columns = "problems", "optimal", "infeasible", "unsolved", "wrong", "peer failed"
+    header("Statement", *map(str.capitalize, columns))
+    for kind in sorted(counts, key=lambda kind: counts[kind]["problems"]):
+        row(kind.capitalize(), *(f"{counts[kind][column]:,}" for column in columns))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from .functions import Constraint, Function
 from .problem.agreement import require_same_problem
 from .problem.arguments import Problem, Request, flat_point, read_request
 from .problem.evaluator import full_precision
+from .problem.origin import centred
 from .problem.probe import probe
 from .problem.settings import read_max_iter, read_time_limit, read_tol, warn_if_unfinished
 from .problem.variables import restored_on_error
@@ -112,10 +113,10 @@ def solve(
     with restored_on_error(request.variable), full_precision(request.variable.device), time_left:
         with ranks.together():
             point = _first_point(request, warm_start, needed=not (is_convex and request.built_in))
-            problem = probe(request, point, is_convex, ranks)
+            problem = centred(probe(request, point, is_convex, ranks))
             incumbent = Incumbent(problem.constraint_rows, read_tol(tol, problem.precision))
             report = functools.partial(make_result, problem, monitor=monitor)
-            monitor.listener = make_listener(callback, bar, report, problem.variable.assign)
+            monitor.listener = make_listener(callback, bar, report, problem.assign)
         start = _start(problem, point, warm_start)
         outline = digest(start.point), start.multipliers is None
         require_same_problem(ranks, problem, (oracle, incumbent.tol, convex), outline)
@@ -126,7 +127,7 @@ def solve(
         if result.status == Status.INFEASIBLE:
             problem.variable.restore()
         else:
-            problem.variable.assign(incumbent.point[0])
+            problem.assign(incumbent.point[0])
     if note and result.status in (Status.STATIONARY, Status.FEASIBLE):
         warnings.warn(note, ConvergenceWarning, stacklevel=2)
     warn_if_unfinished(result.status, result.message)
@@ -194,7 +195,7 @@ def _first_point(request: Request, warm_start: Result | None, needed: bool) -> T
 
 
 def _start(problem: Problem, point: Tensor | None, warm_start: Result | None) -> Start:
-    point = None if point is None else point[None]
+    point = None if point is None else problem.flat_domain.relative(point)[None]
     if warm_start is None:
         return Start(point)
     saved = warm_start._state.get("multipliers")

@@ -21,6 +21,7 @@ class FlatDomain:
     dtype: torch.dtype  # the variable's, which a user's oracle is called in
     device: torch.device
     open: Array | None = None  # (2, size): the sides of its boxes that stand in for infinite ones
+    origin: Tensor | None = None  # where the user's variable is when this one is zero
 
     @property
     def size(self) -> int:
@@ -77,6 +78,16 @@ class FlatDomain:
     def project(self, point: Tensor) -> Tensor | None:
         nearest = self.original._project(point.reshape(self.shape))
         return None if nearest is None else nearest.reshape(-1)
+
+    def absolute(self, point: Tensor) -> Tensor:
+        return point if self.origin is None else point + self.origin
+
+    def relative(self, point: Tensor) -> Tensor:
+        return point if self.origin is None else point - self.origin
+
+    def rounded(self, point: Tensor) -> Tensor:
+        """As the user's variable can hold it."""
+        return self.relative(self.absolute(point).to(self.dtype).double())
 
     def contains(self, point: Tensor) -> bool:
         return self.original._contains(point.reshape(self.shape))

@@ -69,6 +69,18 @@ class Function:
         terms = tuple((factor, term.sized(ones)) for factor, term in self.terms)
         return Function(None, terms, self.constant)
 
+    def around(self, origin: Tensor) -> "Function":
+        """The same function, of `x - origin`."""
+        linear, terms = None if self.linear is None else self.linear.double(), []
+        constant = self.constant + (0 if linear is None else linear @ origin)
+        for factor, term in self.terms:
+            moved, slope = term.around(origin)
+            terms.append((factor, moved))
+            if slope is not None:
+                linear = factor * slope if linear is None else linear + factor * slope
+                constant = constant + factor * term.value(origin[None])[0, 0]
+        return Function(linear, tuple(terms), constant, self.outputs)
+
     def require_rows(self, ranks: Ranks) -> None:
         """A rank may have no rows, or none of any weight, but not every rank."""
         for _, term in self.terms:

@@ -66,6 +66,9 @@ class QuadraticTerm(Term):
         half = restrict(restrict(self.matrix.to(x)).mT)
         return (half + half.mT) / 2
 
+    def around(self, origin: Tensor) -> tuple[Term, Tensor]:
+        return self, self.linearise(origin[None])[1][0]
+
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(SquaredHingeRows, place, (0.5 * table.ranks.is_first,))
 

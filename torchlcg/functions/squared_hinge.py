@@ -1,7 +1,7 @@
 """The mean squared distance from an interval."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..utils.ranks import Ranks
 from .base import Function
 from .checks import PerRow, as_matrix, check_limits, per_row, per_row_or_none
 from .table import Placement, TableBuilder, Value, probabilities
-from .term import SeparableTerm
+from .term import SeparableTerm, Term
 
 
 class SquaredHinge(Function):
@@ -82,6 +82,10 @@ class SquaredHingeTerm(SeparableTerm):
 
     def parameters(self, ranks: Ranks) -> tuple[Value, Value, Value]:
         return self.shares(ranks), self.lower, self.upper
+
+    def around(self, origin: Tensor) -> tuple[Term, None]:
+        image = self.image(origin[None])[0]
+        return replace(self, lower=self.lower - image, upper=self.upper - image), None
 
     def check(self) -> None:
         super().check()

@@ -102,6 +102,11 @@ class Term(ABC):
         weights = getattr(self, "weights", None)
         return (1.0 if weights is None else weights) * (ranks.is_first or not self.is_identity)
 
+    def around(self, origin: Tensor) -> tuple["Term", Tensor | None]:
+        """The term in `x - origin`, with the gradient of an affine part that it leaves over."""
+        moved: dict[str, Any] = {"offset": self.image(origin[None])[0]}
+        return dataclasses.replace(self, **moved), None
+
     def with_data(self, change: Change) -> "Term":
         return type(self)(*(change(v) if isinstance(v, Tensor) else v for v in self._data()))
 

@@ -59,6 +59,9 @@ class Problem:
     convex: bool
     evaluator: Evaluator | None = None  # unless every function is a convex built-in
 
+    def assign(self, point: Tensor) -> None:
+        self.variable.assign(self.flat_domain.absolute(point))
+
     @property
     def precision(self) -> torch.dtype:
         """The coarsest arithmetic that the answer passes through."""

@@ -70,6 +70,9 @@ class CanonicalForm:
         self.table = self._builder.build()
         constants = join_columns([_constants(function) for function in functions])
         self.constants = layout.sign * constants[:, layout.source] - layout.offsets
+        # A limit is known only to its last digit, though a constant may cancel most of it.
+        self.limit_sizes = np.abs(constants[:, layout.source]) + np.abs(layout.offsets)
+        self.limit_sizes[:, 0] = 0
 
     def _place(self, matrix: Tensor, terms: int) -> tuple[DenseBlock | SparseBlock, int]:
         """Terms on one matrix share its rows."""

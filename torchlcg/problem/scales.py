@@ -116,7 +116,6 @@ class Slopes:
         fine, coarse = moved + self._floors[0] * lengths.units
         return moved[-1] + self._floors[1] * lengths.units[1], fine, coarse
 
-    def rounding(self, x: Array, lengths: Lengths, epsilon: float) -> Array:
-        """From summing in float64, and from rounding the entries that move to `epsilon`."""
-        errors = np.abs(x) * (8 * EPSILON + epsilon * (lengths.entries[-1] > 0))
+    def times(self, errors: Array) -> Array:
+        """The (batch, rows) most that (batch, size) errors in the entries can add up to."""
         return self._times(self.sizes, errors[None])[0]

@@ -33,6 +33,8 @@ class TableScales:
             canonical.constants,
         )
         self._epsilon = torch.finfo(domain.dtype).eps
+        self._origin = 0.0 if domain.origin is None else on_host(domain.origin)
+        self._limit_errors = self._epsilon * canonical.limit_sizes
         table, lines = canonical.table, canonical.table.terms[: canonical.nonlinear_terms].tolist()
         # The objective and the functions with terms are few, and have dense slopes.
         self._general = sorted({0, *(line[1] for line in lines)})
@@ -47,7 +49,9 @@ class TableScales:
                 self._smooth.append((at, rows, block, sign, factor, parameters))
             else:
                 sums = self.ranks.sum(block.column_sizes() * size) / (self.ranks.total(size) or 1)
-                self._spread[:, at] += on_host(factor * sums * self.ranks.max(rows.mass(parameters[0]))[:, None])
+                self._spread[:, at] += on_host(
+                    factor * sums * self.ranks.max(rows.mass(parameters[0]))[:, None]
+                )
         self._affine: list[tuple[Array, Slopes]] = []
         for matrix, functions, places, signs in canonical.linear_rows:
             host = as_scipy(matrix) if matrix.is_sparse else on_host(matrix)
@@ -82,7 +86,9 @@ class TableScales:
             )
         return np.nan_to_num(on_host(self.ranks.sum(parts)), posinf=0.0, neginf=0.0)
 
-    def _general_scales(self, point: Tensor, x: Array, lengths: Lengths) -> list[Array]:
+    def _general_scales(
+        self, point: Tensor, x: Array, lengths: Lengths, errors: Array
+    ) -> list[Array]:
         slopes, curvature = self._fixed, None
         if slopes is None:
             slope = np.broadcast_to(self._slope, (len(x), *self._slope.shape[1:])).copy()
@@ -91,25 +97,28 @@ class TableScales:
                 slope += gradient
             slope[:, 0] = self.moves.along_the_set(slope[:, 0], x)
             slopes = Slopes(np.abs(slope) + self._spread)
-        figures = [*slopes.changes(lengths), slopes.rounding(x, lengths, self._epsilon)]
+        figures = [*slopes.changes(lengths), slopes.times(errors)]
         if curvature is not None:
             roots = Slopes(np.sqrt(curvature))
             figures[:3] = (
                 f + _CURVED * c**2 for f, c in zip(figures, roots.changes(lengths), strict=False)
             )
             figures[3] = figures[3] + 8 * EPSILON * (curvature @ (x * x)[..., None])[..., 0]
+            figures[3] += (curvature @ (errors**2)[..., None])[..., 0]
         return figures
 
     def __call__(self, point: Tensor) -> Scales:
         x = on_host(point)
         lengths, constants = self.moves(x), self._constants
+        errors = np.abs(x + self._origin) * (self._epsilon * (lengths.entries[-1] > 0))
+        errors += 8 * EPSILON * np.abs(x)  # from the user's dtype, and from summing in float64
         figures = np.zeros((4, len(x), constants.shape[1]))
-        figures[..., self._general] = self._general_scales(point, x, lengths)
+        figures[..., self._general] = self._general_scales(point, x, lengths, errors)
         for functions, slopes in self._affine:
             figures[:3, :, functions] = slopes.changes(lengths)
-            figures[3][:, functions] = slopes.rounding(x, lengths, self._epsilon)
+            figures[3][:, functions] = slopes.times(errors)
         figures[:3] += figures[:3] == 0  # a constant has no scale of its own
-        figures[3] += 8 * EPSILON * np.abs(constants)
+        figures[3] += self._limit_errors
         if not self.ranks.alone:
             figures = self.ranks.first(torch.from_numpy(figures)).numpy()
         return Scales(*figures)

@@ -54,6 +54,7 @@ class _StoppingRule:
         self.running = np.ones(batch, dtype=bool)
         self.least_upper = np.full(batch, np.inf)
         self._unit = np.full(batch, np.inf)  # the objective's, when that was seen
+        self._bound = np.full(batch, -np.inf)  # at the last progress
         self._idle, self._polished = np.zeros(batch), np.zeros(batch)
 
     def goes_on(
@@ -67,6 +68,8 @@ class _StoppingRule:
         improved = (upper < 0.999 * self.least_upper) | (units[:, 0] < 0.1 * self._unit)
         np.copyto(self.least_upper, np.abs(upper), where=improved)
         np.copyto(self._unit, units[:, 0], where=improved)
+        improved |= incumbent.bound > self._bound + 0.1 * np.abs(upper) * units[:, 0]
+        np.copyto(self._bound, incumbent.bound, where=improved)
         self._idle = np.where(improved & (upper > 0), 0, self._idle + 1)
         slowed = self.running & ((self._idle > _SETTLE * self.patience) | output.final)
         if slowed.any():

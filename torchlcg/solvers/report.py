@@ -53,7 +53,7 @@ def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: 
     tolerances: dict[Any, float | Tensor] = {"objective": incumbent.tolerances.item(0)}
     tolerances.update(by_key(plain(layout.largest(incumbent.tolerances[0]))))
     return Result(
-        x=problem.variable.export(incumbent.point[0]),
+        x=problem.variable.export(domain.absolute(incumbent.point[0])),
         status=incumbent.status[0],
         message=f"{note} {_message(problem, incumbent)}".strip(),
         objective=objective,

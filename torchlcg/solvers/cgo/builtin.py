@@ -78,6 +78,6 @@ def solve_with_cgo(problem: Problem, incumbent: Incumbent, monitor: Monitor, sta
     )
     oracle = ConditionalGradient(model, domain.support, point, monitor.ranks)
     lcg(oracle, incumbent, monitor, start.multipliers)
-    point = incumbent.point.to(domain.dtype).double()
+    point = domain.rounded(incumbent.point)
     values = model.linearise(point[0], 1).values[None]
     incumbent.confirm(point, values.cpu().numpy(), loosened(measure(point)))

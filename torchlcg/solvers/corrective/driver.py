@@ -79,7 +79,7 @@ def solve_convex(
     oracle = corrective_oracle(canonical, domain, start)
     lcg(oracle, incumbent, monitor, start.multipliers)
     incumbent.state["shares"] = oracle.shares()
-    point = incumbent.point.to(domain.dtype).double()
+    point = domain.rounded(incumbent.point)
     incumbent.confirm(point, *oracle.evaluate(point))
 
 
@@ -91,7 +91,7 @@ def _solve_screened(
     measure = canonical.scales_in(domain)
 
     def judge(point: Tensor, settle: bool = False) -> Tensor:
-        point = point.to(domain.dtype).double()
+        point = domain.rounded(point)
         image = canonical.blocks.apply(point)
         scales = measure(point)
         values = values_at(canonical.table, image, scales, canonical.ranks) + canonical.constants

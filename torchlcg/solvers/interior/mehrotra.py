@@ -77,18 +77,18 @@ class Mehrotra:
     def _gather(self, values: Array) -> Array:
         return np.bincount(self.at, values, len(self.equal))
 
-    def _factorise(self, primal: Array, dual: Array) -> Solve:
+    def _factorise(self, primal: Array, dual: Array, weaken: float = 1.0) -> Solve:
         """A solver that refines its answers against the system without the prox."""
         diagonal = np.append(primal, -dual)
         while True:
             check_deadline()
             try:
-                rough = self.kkt.factorise(primal + self.prox, dual + self.prox)
+                rough = self.kkt.factorise(primal + weaken * self.prox, dual + self.prox)
                 break
             except (RuntimeError, np.linalg.LinAlgError):
                 if self.prox > _MOST_PROX:
                     raise FloatingPointError from None
-                self.prox *= 100
+                self.prox, weaken = self.prox * (100 if weaken == 1 else 1), 1.0
         weights = 1 / np.sqrt(1 + np.abs(diagonal))
 
         def solve(right: Array) -> Array:
@@ -122,7 +122,14 @@ class Mehrotra:
         pull = self._gather(sign * z)
         stationarity = program.P @ self.w + program.q + self.y @ program.A + pull[:n]
         give = np.where(self.equal[n:], 0, 1 / np.maximum(stiffness[n:], 1 / _FIXED))
-        solve = self._factorise(np.where(self.equal[:n], _FIXED, stiffness[:n]), give)
+        mean = s @ z / max(len(s), 1)
+        # Where the costs that matter are tiny, so must the prox be.
+        weaken = (
+            np.clip(mean / (1 + self.w @ self.w / n) / _PROX, 1e-12, 1)
+            if self.prox == _PROX
+            else 1.0
+        )
+        solve = self._factorise(np.where(self.equal[:n], _FIXED, stiffness[:n]), give, weaken)
 
         def direction(wanted: Array) -> tuple[Array, ...]:
             """Towards `s * z == wanted`."""
@@ -136,7 +143,6 @@ class Mehrotra:
             ds = -off_side - sign * np.append(dw, moved)[at]
             return dw, dy, ds, (wanted - z * ds) / s - z
 
-        mean = s @ z / max(len(s), 1)
         *_, ds, dz = direction(0 * s)
         primal, dual = _longest(s, ds), _longest(z, dz)
         shrink = ((s + primal * ds) @ (z + dual * dz) / (s @ z or 1)) ** 3

@@ -118,11 +118,17 @@ class InteriorOracle:
         x = self.lowering.point(solution.w, solution.side)
         point = torch.from_numpy(x).to(self.domain.device)[None]
         duals, lower, whole = self.lowering.proof(solution.w, solution.y, weight)
-        if weight and lower > self._bound:
-            self._bound, self._duals = lower, duals
-        if weight and whole:
-            self.whole = max(self.whole[0], lower), False
         values, scales = self.lowering.values(x)[None], self.measure(point)
+        if weight:
+            # Redundant rows that disagree by their rounding must not push the bound up.
+            lower -= duals[1:] @ scales.rounding[0, 1:]
+            if lower > self._bound:
+                self._bound, self._duals = lower, duals
+            if whole:
+                self.whole = max(self.whole[0], lower), False
+            scales.rounding[0, 0] += min(
+                self._duals[1:] @ scales.rounding[0, 1:], self.tol * scales.coarse[0, 0]
+            )
         return OracleOutput(point, values, scales, duals[None], np.array([lower]))
 
     def _conflict(self) -> OracleOutput | None:
@@ -160,7 +166,7 @@ def solve_program(problem: Problem, incumbent: Incumbent, monitor: Monitor, star
     oracle = InteriorOracle(problem, canonical, incumbent.tol, start)
     with np.errstate(all="ignore"):
         lcg(oracle, incumbent, monitor)
-    point = incumbent.point.to(problem.flat_domain.dtype).double()
+    point = problem.flat_domain.rounded(incumbent.point)
     incumbent.confirm(point, oracle.lowering.values(on_host(point[0]))[None], oracle.measure(point))
     bound, infeasible = oracle.whole
     closed = incumbent.values.item(0) - bound <= incumbent.tolerances.item(0)
