@@ -23,7 +23,7 @@ class Linear(Function):
 
     def __init__(self, c: MatrixLike) -> None:
         matrix = as_matrix(c, "c", (1, 2))
-        self._define(None, matrix.to_dense() if matrix.ndim == 1 else matrix)
+        self._define(None, matrix.to_dense() if matrix.is_sparse and matrix.ndim == 1 else matrix)
 
 
 class LinearRows(TermRows):

@@ -1,6 +1,5 @@
 """The `Scales` of built-in functions, judged from their data."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,12 +14,30 @@ from .scales import EPSILON, Lengths, Moves, Scales, Slopes
 if TYPE_CHECKING:
     from .canonical import CanonicalForm
 
-Measure = Callable[[Tensor], Scales]  # of a (batch, size) point
 _CURVED = 0.05  # of `curvature @ lengths ** 2`: a tenth of the second-order change
 
 
-class TableScales:
-    """A `Measure`. It treats a matrix's columns as independent, so `A @ x` changes by `|A * x|`.
+class Measure:
+    """Gives the `Scales` at a (batch, size) point; this one gives the same everywhere.
+
+    It works in two halves, so that a round can fetch all that it needs from the device at once.
+    """
+
+    def __init__(self, sizes: Array) -> None:
+        self._scales = Scales.fixed(sizes)
+
+    def on_device(self, point: Tensor) -> Tensor:
+        return point[:, :0]
+
+    def on_host(self, fetched: Array) -> Scales:
+        return self._scales
+
+    def __call__(self, point: Tensor) -> Scales:
+        return self.on_host(on_host(self.on_device(point)))
+
+
+class TableScales(Measure):
+    """It treats a matrix's columns as independent, so `A @ x` changes by `|A * x|`.
 
     A smooth term counts by its gradient and curvature at the point, which unlike its data do not
     depend on the origin. A term with kinks counts by the size of its columns.
@@ -72,28 +89,28 @@ class TableScales:
         )
         costs = np.abs(self._slope[:, 0]) + self._spread[:, 0]
         if self._smooth:
-            costs += np.sqrt(np.nan_to_num(self._smooth_parts(origin)[1][:, 0], posinf=0.0))
+            costs += np.sqrt(on_host(self._smooth_parts(origin)[:, 1, 0]))
         return torch.from_numpy(costs).to(origin.device)
 
-    def _smooth_parts(self, point: Tensor) -> Array:
-        """Their (2, batch, functions, size) gradients, and the diagonals of their Hessians."""
-        parts = point.new_zeros(2, len(point), *self._slope.shape[1:])
+    def _smooth_parts(self, point: Tensor) -> Tensor:
+        """Their (batch, 2, functions, size) gradients, and the diagonals of their Hessians."""
+        parts = point.new_zeros(len(point), 2, *self._slope.shape[1:])
         for at, rows, block, sign, factor, parameters in self._smooth:
             _, slope, curvature = rows.at(sign * block.apply(point), *parameters)
-            parts[0, :, at] += sign * factor * block.pull_back(slope.contiguous(), 0)
-            parts[1, :, at] += factor * block.column_squares(
+            parts[:, 0, at] += sign * factor * block.pull_back(slope.contiguous(), 0)
+            parts[:, 1, at] += factor * block.column_squares(
                 rows.steepest(curvature, parameters[0])
             )
-        return np.nan_to_num(on_host(self.ranks.sum(parts)), posinf=0.0, neginf=0.0)
+        return self.ranks.sum(parts).nan_to_num(0.0, 0.0, 0.0)
 
     def _general_scales(
-        self, point: Tensor, x: Array, lengths: Lengths, errors: Array
+        self, smooth: Array, x: Array, lengths: Lengths, errors: Array
     ) -> list[Array]:
         slopes, curvature = self._fixed, None
         if slopes is None:
             slope = np.broadcast_to(self._slope, (len(x), *self._slope.shape[1:])).copy()
             if self._smooth:
-                gradient, curvature = self._smooth_parts(point)
+                gradient, curvature = smooth.reshape(len(x), 2, *slope.shape[1:]).swapaxes(0, 1)
                 slope += gradient
             slope[:, 0] = self.moves.along_the_set(slope[:, 0], x)
             slopes = Slopes(np.abs(slope) + self._spread)
@@ -107,18 +124,24 @@ class TableScales:
             figures[3] += (curvature @ (errors**2)[..., None])[..., 0]
         return figures
 
-    def __call__(self, point: Tensor) -> Scales:
-        x = on_host(point)
+    def on_device(self, point: Tensor) -> Tensor:
+        return (
+            torch.cat([point, self._smooth_parts(point).flatten(1)], 1) if self._smooth else point
+        )
+
+    def on_host(self, fetched: Array) -> Scales:
+        size = self._slope.shape[2]
+        x, smooth = fetched[:, :size], fetched[:, size:]
         lengths, constants = self.moves(x), self._constants
         errors = np.abs(x + self._origin) * (self._epsilon * (lengths.entries[-1] > 0))
         errors += 8 * EPSILON * np.abs(x)  # from the user's dtype, and from summing in float64
         figures = np.zeros((4, len(x), constants.shape[1]))
-        figures[..., self._general] = self._general_scales(point, x, lengths, errors)
+        figures[..., self._general] = self._general_scales(smooth, x, lengths, errors)
         for functions, slopes in self._affine:
             figures[:3, :, functions] = slopes.changes(lengths)
             figures[3][:, functions] = slopes.times(errors)
         figures[:3] += figures[:3] == 0  # a constant has no scale of its own
         figures[3] += self._limit_errors
-        if not self.ranks.alone:
+        if not self.ranks.alone:  # machines may round differently, and must still branch alike
             figures = self.ranks.first(torch.from_numpy(figures)).numpy()
         return Scales(*figures)

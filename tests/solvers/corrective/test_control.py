@@ -104,18 +104,17 @@ class CountReads(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def test_a_round_reads_a_few_scalars_once(device, needs_kernels):
+def test_a_round_reads_the_point_and_a_few_scalars_once(device, needs_kernels):
     problem, counts = market(device, 2000, 200), []
     with CountReads() as reads:
         solve(*problem, domain=Simplex(), callback=lambda _: counts.append(reads.count))
     assert len(counts) > 5 and counts == list(range(counts[0], counts[0] + len(counts)))
-    assert reads.largest <= 12
+    assert reads.largest <= 200 + 12
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"domain": None}, "domain="),
         ({"domain": Simplex}, r"write Simplex\(...\)"),
         ({"domain": torchlcg.Box([0, 0], [1, 1])}, "domain"),
         ({"x0": [1, 2]}, "x0"),

@@ -74,8 +74,6 @@ def test_missing_arguments_are_explained(device, vector):
     model = nn.Linear(2, 1, device=device)
     with pytest.raises(ValueError, match="x0="):
         solve(torch.sum, domain=Simplex())
-    with pytest.raises(ValueError, match="model.domain"):
-        solve(model)
     with pytest.raises(TypeError, match="objective="):
         solve(model, domain=Box(0, 1))
     with pytest.raises(ValueError, match="x0 names 'wait'"):

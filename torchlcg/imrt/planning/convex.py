@@ -66,7 +66,7 @@ def _on_few_beams(shapes: ApertureSet, peaks: float) -> ApertureSet:
 
 def solve_with_cgo(voxels: WorkingSet, monitor: Monitor) -> tuple[ApertureSet, float]:
     tangents = ApertureTangents(voxels)
-    incumbent = new_incumbent(tangents.scales.typical.shape[1])
+    incumbent = new_incumbent(tangents.measure(tangents.origin[None]).typical.shape[1])
     oracle = ConditionalGradient(tangents, tangents.support, tangents.origin, voxels.ranks)
     lcg(oracle, incumbent, monitor)
     return tangents.shapes(incumbent.point[0]), max(0.0, incumbent.bound.item())

@@ -9,7 +9,7 @@ from ...functions.squared_hinge import SquaredHingeRows
 from ...functions.table import Placement, TableBuilder, probabilities
 from ...ops.master_types import Table
 from ...problem.constraint_rows import ConstraintRows
-from ...problem.scales import Scales
+from ...problem.table_scales import Measure
 from ...result import Record
 from ...solvers.corrective.oracle import Corrective
 from ...solvers.incumbent import Incumbent
@@ -108,8 +108,8 @@ class Model:
         if atoms.groups and (phi := task.limits.phi) is not None:
             table = with_groups(table, len(constants), atoms)
             constants, scales = np.append(constants, -phi), [*scales, phi]
-        fixed = Scales.fixed(np.array([scales]))
-        self.oracle = _Oracle(table, constants[None], atoms, lambda _: fixed, task.ranks, steps)
+        fixed = Measure(np.array([scales]))
+        self.oracle = _Oracle(table, constants[None], atoms, fixed, task.ranks, steps)
         self.estimate = 0.0  # of the optimum on the atoms in hand: the last Lagrangian
         self.scales = np.array([scales])
         self._multipliers = 1 / self.scales

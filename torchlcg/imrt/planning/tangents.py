@@ -9,7 +9,7 @@ from torch import Tensor
 from ...domains.flat import FlatDomain
 from ...ops.newton import capped_simplex
 from ...problem.blocks import Blocks
-from ...problem.scales import Scales
+from ...problem.table_scales import Measure
 from ...solvers.cgo.builtin import SmoothedTable
 from ...solvers.cgo.oracle import Tangents
 from .aperture_set import ApertureSet
@@ -50,14 +50,11 @@ class ApertureTangents:
         self._owners, self._opened = np.zeros((2, 0), np.int64)
         table, constants = convex_terms(voxels)
         scales = [task.top_dose**2] + [DOSE_SCALE * task.top_dose] * len(task.goals)
-        self.scales = Scales.fixed(np.array([scales + [task.limits.phi] * bool(task.limits.phi)]))
+        self.measure = Measure(np.array([scales + [task.limits.phi] * bool(task.limits.phi)]))
         zero, blocks = self.origin[: self._beamlets], Blocks([_DoseBlock(voxels)])
         flat = FlatDomain(Apertures(task.case, task.cap), zero.shape, zero.dtype, zero.device)
         self._dose = SmoothedTable(table, constants[None], blocks, flat.support, zero, self.measure)
         self._dose.ranks = task.ranks
-
-    def measure(self, point: Tensor) -> Scales:
-        return self.scales
 
     def shapes(self, point: Tensor) -> ApertureSet:
         weights = point[self._beamlets :].cpu().numpy()

@@ -31,8 +31,9 @@ class Model(Protocol):
     def linearise(self, point: Tensor, t: int) -> Tangents:
         """Tangents at a flat point, to the rows as they are smoothed for step `t`."""
 
-    def measure(self, point: Tensor) -> Scales:
-        """The scales near a (1, size) point."""
+    @property
+    def measure(self) -> Callable[[Tensor], Scales]:
+        """Gives the scales near a (1, size) point."""
 
 
 class ConditionalGradient:

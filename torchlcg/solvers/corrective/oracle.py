@@ -89,9 +89,8 @@ class Corrective:
         point = self.atoms.point()
         self.image, self._rounds = self.atoms.image(point), 0
         self.duals.multipliers.copy_(self._to_device(multipliers))
-        scales, self._step_seconds = self.measure(point), 0.0
-        min_max = self.constants, scales.typical, np.zeros(self._batch)
-        return self._round(MinMax(*map(self._to_device, min_max)), 0, scales)
+        min_max = self.constants, self.measure(point).typical, np.zeros(self._batch)
+        return self._round(MinMax(*map(self._to_device, min_max)), 0)
 
     def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
         self.atoms.take_up(self._priced)
@@ -112,17 +111,19 @@ class Corrective:
         values = values_at(self.table, self.atoms.image(point), scales, self.ranks)
         return values + self.constants, scales
 
-    def _round(self, min_max: MinMax, steps: int, scales: Scales | None = None) -> OracleOutput:
+    def _round(self, min_max: MinMax, steps: int) -> OracleOutput:
         problem, began = Master(self.atoms.active_set, self.table, min_max), time.perf_counter()
         state = self.atoms.weights, self.image, self.duals
         values, gradient, duals, report = solve_master(problem, *state, steps, self.ranks)
         priced = self.atoms.price(gradient, min_max.target >= 0)
         point, m = self.atoms.point(), values.shape[1]
-        figures = self.ranks.first(torch.cat([values, duals, report, priced], 1)).cpu().numpy()
+        parts = [values, duals, report, priced, self.measure.on_device(point)]
+        fetched = self.ranks.first(torch.cat(parts, 1)).cpu().numpy()  # the round's one read
+        end = 2 * m + 4 + priced.shape[1]
+        figures, scales = fetched[:, :end], self.measure.on_host(fetched[:, end:])
         intercept, rounding, _, taken, least = figures[:, 2 * m : 2 * m + 5].T
         self._step_seconds = (time.perf_counter() - began) / max(1, taken.max())
         self._priced, weights = figures[:, 2 * m + 4 :], figures[:, m : 2 * m]
-        scales = self.measure(point) if scales is None else scales
         # The bound is lowered by its own rounding, which the gap must then be allowed.
         lost = 2 * rounding / np.where(weights[:, 0] > 0, weights[:, 0], np.inf)
         own = scales.rounding.copy()
