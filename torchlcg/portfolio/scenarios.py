@@ -47,15 +47,11 @@ class Scenarios:
         warn_of_prices(self.returns, self.assets)
 
     def window(self, rows: slice, weights: ArrayLike | None = None) -> "Scenarios":
-        """Some of one process's rows, with their own scenario weights and no frame."""
+        """Some of one process's rows, with their own scenario weights and no row labels."""
         own = Scenarios.__new__(Scenarios)
         own.ranks, own.assets = self.ranks, self.assets
         own.home, own.device = self.home, self.device
-        own.returns, own.frame, own.dates = (
-            self.returns[rows],
-            None,
-            self.dates and self.dates[rows],
-        )
+        own.returns, own.frame, own.dates = self.returns[rows], None, None
         own.benchmark = None if self.benchmark is None else self.benchmark[rows]
         own._read_chances(weights)
         own._average(own._checked_sums())

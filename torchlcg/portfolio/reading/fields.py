@@ -16,6 +16,7 @@ _ROWS, _COLUMNS = 250, 24  # that are looked at
 _FEW_ROWS = 20  # in fewer, four assets may keep their order by chance
 _MOST = 0.9  # of the rows must show a pattern; vendors' files have faulty ones
 _SMALL_GAP, _USUAL_GAP = 0.25, 0.9  # in typical moves, from a close to the next open
+_IN_STEP = 0.1  # the same, between prices that move as one
 _FEW_COLUMNS = 7  # among more, a pattern turns up by chance
 _WIDEST_BAR = 8  # in typical moves; a day's range is about two, and assets drift far apart
 
@@ -77,7 +78,7 @@ def _bars(values: Array) -> Iterator[tuple[int, int, int, int]]:
             four = np.array([first, *others])
             order = four[np.argsort(values[four].sum(1), kind="stable")].tolist()
             usual = (order[3] - first, order[0] - first, others[-1] - first) == (1, 2, 3)
-            if _is_bar(values[order], usual and len(values) <= _FEW_COLUMNS):
+            if _is_bar(values[order], usual and not at and len(values) <= _FEW_COLUMNS):
                 yield order[3], order[0], min(order[1:3]), max(order[1:3])
 
 
@@ -94,8 +95,8 @@ def _is_bar(prices: Array, usual: bool) -> bool:
         return True
     # Assets may keep their order for a while, but they do not open at each other's close.
     gap = min(abs(one[1:] - other[:-1]).mean(), abs(other[1:] - one[:-1]).mean())
-    apart = min(gap, np.ptp(moves, axis=0).mean())
-    return not rebased and apart < (_USUAL_GAP if usual else _SMALL_GAP) * move
+    in_step = np.ptp(moves, axis=0).mean() < _IN_STEP * move
+    return not rebased and (in_step or gap < (_USUAL_GAP if usual else _SMALL_GAP) * move)
 
 
 def _close_of(values: Array, high: int, low: int, first: int, second: int) -> int | None:
