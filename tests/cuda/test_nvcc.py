@@ -41,9 +41,9 @@ def test_every_kernel_compiles_without_spills(built):
     assert {kernel: own for kernel, own in usage.items() if own.spilled_bytes} == {}
 
 
-def test_the_library_loads_and_serves_all_but_packing_and_annealing(built):
+def test_the_library_loads_and_serves_all_but_packing(built):
     runtime = re.search(r"-L(\S+/lib64)", built[1]).group(1)
     command = [sys.executable, "-c", LIST_OPERATORS_WITHOUT_CUDA, built[0]]
     output = run(command, TORCHLCG_KERNELS="0", LD_LIBRARY_PATH=runtime, LD_BIND_NOW="1")
     missing = output.splitlines()[-1].replace("torchlcg::", "").split()
-    assert missing == ["anneal_leaves", "dose_flip", "dose_pack"]
+    assert missing == ["dose_flip", "dose_pack"]

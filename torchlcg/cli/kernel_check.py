@@ -55,7 +55,7 @@ def _long_fit(device: torch.device) -> str:
 def _plan(device: torch.device) -> str:
     case, _ = imrt.phantom(size=16, beams=7)
     goals = ["Target: D95 >= 50 Gy", "Core: Dmax <= 30 Gy", "BODY: Dmax <= 60 Gy"]
-    limits = {"max_angles": 6, "max_apertures": 20, "max_iter": 60}
+    limits: dict[str, Any] = {"max_angles": 6, "max_apertures": 20, "max_iter": 60}
     return imrt.optimize(case.to(device), goals, progress=False, **limits).status
 
 
