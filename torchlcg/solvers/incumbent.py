@@ -76,7 +76,10 @@ class Incumbent:
             self._empty, better = False, np.ones(len(values), dtype=bool)
         else:
             lower = values[:, 0] <= self.values[:, 0] + scales.rounding[:, 0]
-            ahead, own = np.where(grade & 1, excess <= self.excess, lower), self.grades()
+            # Violations at two points are compared in units that both share.
+            units = (scales.coarse + self.scales.coarse)[:, 1:]
+            new, old = ((own[:, 1:] / units).max(1, initial=0) for own in (values, self.values))
+            ahead, own = np.where(grade & 1, new <= old, lower), self.grades()
             better = ((grade < own) | ((grade == own) & ahead)) & among
         self._keep(better, point, [values, tolerances, excess, loose, *scales])
 

@@ -28,7 +28,7 @@ def solve_in_growing_boxes(
     """
     sides = box_sides(domain.original, domain.size)
     centre = on_host(domain.central_point() if start.point is None else start.point[0])
-    size, before = max(1.0, np.abs(centre).max()), math.inf
+    size, before, empty = max(1.0, np.abs(centre).max()), math.inf, 0.0
     for reach in size * _FIRST * _GROWTH ** np.arange(_BOXES):
         made_up = np.isinf(sides)
         box = np.where(made_up, centre + reach * np.array([[-1], [1]]), sides)
@@ -43,12 +43,13 @@ def solve_in_growing_boxes(
         ).any()
         objective = incumbent.values.item(0) if feasible else math.inf
         held_back = touching and not before - objective <= incumbent.tolerances.item(0)
+        empty = reach if status == Status.INFEASIBLE else empty
         if monitor.stop or not (held_back or status == Status.INFEASIBLE):
             break
         start, before = Start(incumbent.point), objective
-    if status == Status.INFEASIBLE:
+    if empty and not feasible:
         incumbent.status[0] = monitor.stop or Status.UNMET
-        return f"No point within {reach:.0e} of the start meets every constraint."
+        return f"No point within {empty:.0e} of the start meets every constraint."
     if held_back and feasible:
         incumbent.status[0] = monitor.stop or Status.FEASIBLE
         verdict = "may be" if monitor.stop else "looks"

@@ -32,7 +32,9 @@ class Solution(NamedTuple):
 class Mehrotra:
     """`v = [w, A @ w]` has a slack and a dual for each finite side, unless both are equal."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, epsilon: float) -> None:
+        """Equalities give by `epsilon`, the data's rounding, as redundant ones disagree by that."""
+        self.epsilon = epsilon
         scaled, self._columns, self._rows, self._cost = program.equilibrated()
         self.program, self.kkt = scaled, KKT(scaled.P, scaled.A)
         self.n, self.prox = len(scaled.q), _PROX
@@ -121,7 +123,7 @@ class Mehrotra:
         )
         pull = self._gather(sign * z)
         stationarity = program.P @ self.w + program.q + self.y @ program.A + pull[:n]
-        give = np.where(self.equal[n:], 0, 1 / np.maximum(stiffness[n:], 1 / _FIXED))
+        give = np.where(self.equal[n:], self.epsilon, 1 / np.maximum(stiffness[n:], 1 / _FIXED))
         mean = s @ z / max(len(s), 1)
         # Where the costs that matter are tiny, so must the prox be.
         weaken = (
@@ -136,7 +138,13 @@ class Mehrotra:
             push = self._gather(sign * ((wanted + z * off_side) / s - z))
             top = np.where(self.equal[:n], -_FIXED * off_equal[:n], -stationarity - push[:n])
             dw, dy = np.split(
-                solve(np.append(top, -off_equal[n:] - give * (push[n:] + pull[n:] - self.y))), [n]
+                solve(
+                    np.append(
+                        top,
+                        -off_equal[n:] - give * (push[n:] + pull[n:] - self.y) * ~self.equal[n:],
+                    )
+                ),
+                [n],
             )
             # A row's move is read from its dual, which is the more exact where it binds.
             moved = np.where(give < 1, give * (dy + self.y - pull[n:] - push[n:]), program.A @ dw)
@@ -179,7 +187,7 @@ class Mehrotra:
         """
         program, n, sides = self.program, self.n, self.sides
         aim, held = np.where(sides > 0, program.upper, program.lower), sides != 0
-        solve = self._factorise(_FIXED * held[:n], _FIXED * ~held[n:])
+        solve = self._factorise(_FIXED * held[:n], np.where(held[n:], self.epsilon, _FIXED))
         w, y = np.where(held[:n], aim[:n], self.w), self.y * held[n:]
         for _ in range(2):
             top = -(program.P @ w + program.q + y @ program.A) * ~held[:n]

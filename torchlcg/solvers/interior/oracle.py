@@ -5,7 +5,7 @@ import torch
 
 from ...problem.arguments import Problem
 from ...problem.canonical import CanonicalForm
-from ...problem.scales import Scales
+from ...problem.scales import EPSILON, Scales
 from ...status import Status
 from ...utils.arrays import Array, on_host
 from ..corrective.coordinate_atoms import weights_at
@@ -32,6 +32,7 @@ class InteriorOracle:
         self, problem: Problem, canonical: CanonicalForm, tol: float, start: Start
     ) -> None:
         self.domain, self.tol = problem.flat_domain, tol
+        self.epsilon = torch.finfo(self.domain.dtype).eps
         assert self.domain.coordinates is not None
         first = self.domain.central_point()[None] if start.point is None else start.point
         centre = on_host(weights_at(self.domain.coordinates, first)[0])
@@ -67,7 +68,7 @@ class InteriorOracle:
         return output._replace(lower=output.lower - level * output.duals[:, 0])
 
     def _advance(self) -> OracleOutput:
-        self.method = method = self.method or Mehrotra(self.lowering.program)
+        self.method = method = self.method or Mehrotra(self.lowering.program, self.epsilon)
         method.step()
         output = self._output(method.solution())
         fine, coarse = (self._tolerances(output.scales, own).item(0) for own in (False, True))
@@ -137,7 +138,7 @@ class InteriorOracle:
         (m, n), found = program.A.shape, None
         scaled, columns, rows, _ = program.equilibrated()
         try:
-            method = Mehrotra(scaled.least_violation(np.arange(m) < self.lowering.entries))
+            method = Mehrotra(scaled.least_violation(np.arange(m) < self.lowering.entries), EPSILON)
             for _ in range(_MOST_STEPS // 3):
                 method.step()
                 method.restart_if_jammed()

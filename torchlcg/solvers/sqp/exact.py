@@ -104,7 +104,7 @@ class ExactModel(LocalModel):
         model, order = self._minimise(program, np.zeros(len(self.exact)), None, tol)
         if model.status[0] == Status.INFEASIBLE:
             duals = np.bincount(program.rows[order], model.conflict[0], len(self.exact))
-            self._conflict = duals, np.finfo(float).tiny
+            self._conflict = duals, np.inf  # proven already, with its own allowance for rounding
         return model.bound.item()
 
     def _times(self, step: Array) -> Array:

@@ -71,6 +71,13 @@ class GradientScales:
         """The same for a function that gets its value by cancellation, as an expanded square does."""
         return self._noise + 8 * self.evaluator.epsilon * self._peaks[2]
 
+    def cancellation(self, space: Space) -> Array:
+        """What such a function loses besides, where the point is far from zero for its box."""
+        if not space.origin.any():
+            return np.zeros_like(self._noise)
+        x = self._x[0]
+        return 8 * self.evaluator.epsilon * (self._steepest @ (x * x / space.sizes(x)))
+
     def scales(self, tol: float, lenient: bool) -> Scales:
         """Once nothing more can be gained, `lenient` makes the coarse figures do."""
         (typical, _, near), size = self._peaks, self._values[0]

@@ -126,7 +126,7 @@ class SQPState:
             return None
         distance = self.space.distance(here.x, x - here.x)
         own = self.seen.own_noise(tangent)
-        noise = 2 * self.seen.worst_noise + own
+        noise = 2 * self.seen.worst_noise + own + self.seen.cancellation(self.space)
         noise += 8 * self.evaluator.epsilon * np.abs(tangent.slopes) @ np.abs(x - here.x)
         self.diagnosis.compare(here, tangent, distance, noise)
         # Where rounding hides a change of the objective, its gradients still tell it.
