@@ -19,6 +19,7 @@ from ..oracle import OracleOutput
 COLD_SMOOTHING, WARM_SMOOTHING = 0.5, 0.03  # the first band's width, in scales
 _ROUND_WORK = 2e9  # multiply-adds; limits are checked between rounds, so none may be long
 _REFRESH = 16  # rounds between recomputing the image, which drifts by rounding
+_FORGOTTEN = 1e-5  # once a row is this much smaller than it was, that drift matters at once
 
 
 class Atoms(Protocol):
@@ -89,7 +90,8 @@ class Corrective:
         point = self.atoms.point()
         self.image, self._rounds = self.atoms.image(point), 0
         self.duals.multipliers.copy_(self._to_device(multipliers))
-        min_max = self.constants, self.measure(point).typical, np.zeros(self._batch)
+        self._largest = self.measure(point).typical  # since the image was last computed
+        min_max = self.constants, self._largest, np.zeros(self._batch)
         return self._round(MinMax(*map(self._to_device, min_max)), 0)
 
     def step(self, level: Array, units: Array, target: Array) -> OracleOutput:
@@ -129,6 +131,10 @@ class Corrective:
         own = scales.rounding.copy()
         own[:, 0] += np.minimum(lost, 1e3 * own[:, 0])
         rows, lower = figures[:, :m] + self.constants, intercept + least - rounding
+        self._largest = np.maximum(self._largest, scales.typical)
+        if (scales.typical < _FORGOTTEN * self._largest).any():
+            self.image, self._largest = self.atoms.image(point), scales.typical
+            rows = values_at(self.table, self.image, scales, self.ranks) + self.constants
         return OracleOutput(point, rows, scales._replace(rounding=own), weights, lower)
 
     def _to_device(self, array: Array) -> Tensor:

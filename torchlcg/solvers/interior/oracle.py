@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...problem.arguments import Problem
 from ...problem.canonical import CanonicalForm
@@ -40,6 +41,7 @@ class InteriorOracle:
             Lowering(problem, canonical, centre),
             canonical.scales_in(self.domain),
         )
+        self.answer: Tensor | None = None  # which no earlier point, with its specks, should beat
         self.method: Mehrotra | None = None
         self.whole = -np.inf, False  # over open sides too: the best bound, and whether infeasible
         self._bound, self._idle, self._steps = -np.inf, 0, 0
@@ -90,11 +92,10 @@ class InteriorOracle:
 
     def _withheld(self, output: OracleOutput) -> Array:
         """A bound that cannot end the run, which would leave specks where the face has zeros."""
-        return np.minimum(
-            output.lower, output.values[:, 0] - 2 * self.tol * output.scales.coarse[:, 0]
-        )
+        return output.lower - 3 * self._tolerances(output.scales, coarse=True)[:, 0]
 
     def _with_best_proof(self, output: OracleOutput) -> OracleOutput:
+        self.answer = output.point if self._is_answer(output, final=True) else None
         return output._replace(duals=self._duals[None], lower=np.array([self._bound]), final=True)
 
     def _excess(self, output: OracleOutput, coarse: bool = False) -> float:
@@ -167,7 +168,7 @@ def solve_program(problem: Problem, incumbent: Incumbent, monitor: Monitor, star
     oracle = InteriorOracle(problem, canonical, incumbent.tol, start)
     with np.errstate(all="ignore"):
         lcg(oracle, incumbent, monitor)
-    point = problem.flat_domain.rounded(incumbent.point)
+    point = problem.flat_domain.rounded(incumbent.point if oracle.answer is None else oracle.answer)
     incumbent.confirm(point, oracle.lowering.values(on_host(point[0]))[None], oracle.measure(point))
     bound, infeasible = oracle.whole
     closed = incumbent.values.item(0) - bound <= incumbent.tolerances.item(0)
