@@ -81,6 +81,14 @@ def test_auto_lifts_the_rules_only_where_that_meets_the_goals():
         assert plan.machine == imrt.Machine() and "lifted" not in plan.message
 
 
+def test_rules_that_no_aperture_can_keep_are_blamed():
+    case = row_case([[1.0]], {"Target": [0]}, fractions=30)
+    plan = imrt.optimize(
+        case, ["Target: Dmin >= 1"], machine=imrt.Machine(min_mu=9), max_intensity=2
+    )
+    assert not plan.apertures and "keeps the machine's rules" in plan.message
+
+
 def test_unequal_beamlets_are_measured_by_their_own_areas():
     sizes = [[10, 10], [10, 10], [15, 10], [25, 10]]
     case = row_case(np.eye(4), {"Target": [3], "Organ": [1]}, beamlet_size=sizes)

@@ -29,11 +29,13 @@ from .planning.task import Limits, Task
 from .planning.working_set import WorkingSet
 
 _FOR_THE_BOUND = 0.07  # the share of a time limit that the search leaves
+_SPENT = 0.9  # the last cooling is timed to end after this share of it
 _BOUND_ROUNDS, _TIMED_BOUND_ROUNDS = 4, 20
 _LIFTED = (
     " No plan was found that meets them under the rules of Machine(), so those were lifted: these "
     "apertures may not be deliverable. Pass machine=Machine() to keep the rules, or more apertures."
 )
+_NO_APERTURE = " No useful aperture was found that keeps the machine's rules and the limits."
 _CGO_ROUNDS = 1000  # as in the paper; left alone, CGO would go on for hours
 _CUT_SHORT = {
     Status.TIME_LIMIT: " The time limit ended the search.",
@@ -164,8 +166,11 @@ def optimize(
             if monitor.stop != Status.STOPPED:
                 bound = _bound(best.answer, voxels, convex, monitor, seconds)
     plan = replace(report(), **bound)
-    if plan.status == Status.UNMET and monitor.stop is not None:
-        plan = replace(plan, message=plan.message + _CUT_SHORT[monitor.stop])
+    if plan.status == Status.UNMET and plan.machine and not plan.apertures:
+        plan = replace(plan, message=plan.message + _NO_APERTURE)
+    stop = monitor.stop or (Status.TIME_LIMIT if plan.seconds > _SPENT * seconds else None)
+    if plan.status == Status.UNMET and stop is not None:
+        plan = replace(plan, message=plan.message + _CUT_SHORT[stop])
     if monitor.stop != Status.STOPPED:
         warn_if_unfinished(plan.status, plan.message)
     return plan

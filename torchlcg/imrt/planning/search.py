@@ -28,8 +28,9 @@ _MOST_APERTURES = 300  # beyond this, Newton steps cost more than further apertu
 _FIRST_HEAT = 0.15  # in typical costs of moving a leaf
 _STAGES, _PRUNING_STAGES, _SETTLING_STAGES = 20, 5, 3  # of annealing, each with a fresh gradient
 _SETBACK = 1.1  # a pass that multiplies the penalty by more is undone
-_GAIN, _PATIENCE = 0.02, 24  # while a goal is missed: what is progress, and passes without any
-_UNGUARDED = range(4, 10)  # idle passes in which a target may get cold spots, if that meets a goal
+# While a goal is missed: the share of the miss that is progress, and the passes without any.
+_PATIENCE = {"near": (0.02, 24), "hopeless": (0.1, 8), "all or nothing": (0.1, 4)}
+_UNGUARDED = range(3, 8)  # idle passes in which a target may get cold spots, if that meets a goal
 _FIRST_COOLING, _LONGER = 4, 3  # its passes, and how many times longer each is than the last
 _COOLING_HEAT, _SLOW = 0.5, 40  # at its start, if it has at least so many passes
 _LONG, _LONG_STAGES = 10, 40  # in a cooling of so many passes, a Hessian serves more stages
@@ -78,18 +79,18 @@ class Search:
             self.allowed = np.ones_like(self.allowed)
             self.shapes = self._prune(self._choose_angles())
         self.score, idle = self.best.offer(self.shapes), 0
-        while not self._done() and idle < self._patience():
+        while not self._done() and idle < (patience := self._patience())[1]:
             if self._spent() >= until:
                 return False
             before, self._passes = self.best.score, self._passes + 1
-            if self._passes > 2:
+            if self._passes > 2 and not (idle and self._is_hopeless()):
                 self.apertures = min(self.most_apertures, self.apertures * 5 // 4)
                 self.angles = min(self.most_angles, self.angles * 5 // 4)
             far = self._shortfall() > _FAR * self.task.top_dose
             stuck = (far or idle) and self._passes % _SWAP_EVERY == 0
-            guarded = idle not in _UNGUARDED or bool(self.best.proven)
+            guarded = self.task.spares_targets and bool(idle not in _UNGUARDED or self.best.proven)
             self._advance(self._swap_beam if stuck else self._pass, guarded)
-            idle = 0 if _progress(before, self.best.score, _GAIN) else idle + 1
+            idle = 0 if _progress(before, self.best.score, patience[0]) else idle + 1
             if idle > 1 and not (self._done() or self.best.proven or self._sought_proof):
                 self._sought_proof = True
                 self.best.proven = conflict_by_relaxation(self.task, self.monitor)
@@ -103,8 +104,8 @@ class Search:
             self.seek()
 
     def refine(self) -> None:
-        """Try the paper's sigmoid model on the goals that are still missed."""
-        if not self._done():
+        """Try the paper's sigmoid model on the goals that are narrowly missed."""
+        if not (self._done() or self._is_hopeless()):
             self._allow(self.best.shapes)
             atoms = self._atoms(self.best.shapes, self.apertures)
             refine(self.best, atoms, self.penalty.strengths, self.monitor)
@@ -216,9 +217,13 @@ class Search:
             shapes = leaves.anneal(shapes, self._heats(_PRUNING_STAGES), self.monitor)
         return shapes
 
-    def _patience(self) -> int:
-        hopeless = self.best.proven or self._shortfall() > 2 * _FAR * self.task.top_dose
-        return _PATIENCE // 2 if hopeless else _PATIENCE
+    def _is_hopeless(self) -> bool:
+        return bool(self.best.proven) or self._shortfall() > 2 * _FAR * self.task.top_dose
+
+    def _patience(self) -> tuple[float, int]:
+        if not self._is_hopeless():
+            return _PATIENCE["near"]
+        return _PATIENCE["hopeless" if self.task.spares_targets else "all or nothing"]
 
     def _heats(self, stages: int = _STAGES) -> Array:
         """A quick cooling, whose last two stages only descend."""

@@ -79,6 +79,7 @@ class Task:
         self._set_objective()
         self.cap = limits.intensity or _OPEN_FIELDS * self._open_field()
         self.collimator = self._collimator(limits.machine)
+        self.spares_targets = True  # from goals that are missed anyway
         self.no_apertures = ApertureSet.none(case.beamlet_index.shape[1])
 
     def _collimator(self, machine: Machine | None) -> Collimator:
@@ -89,11 +90,13 @@ class Task:
 
     @contextmanager
     def without_rules(self) -> Iterator[None]:
-        ruled, self.collimator = self.collimator, self._collimator(None)
+        """With free apertures, where only meeting every goal counts, whatever the cold spots."""
+        before = self.collimator, self.spares_targets
+        self.collimator, self.spares_targets = self._collimator(None), False
         try:
             yield
         finally:
-            self.collimator = ruled
+            self.collimator, self.spares_targets = before
 
     def dose(self, fluence: Tensor) -> Tensor:
         """At every point, in float32."""
@@ -181,7 +184,9 @@ class Task:
     def _misses(self, excess: Array, coldest: Array) -> tuple[float, ...]:
         misses = np.bincount(self._rank, np.where(excess > 0, excess + _MISS * self.top_dose, 0))
         floors = _COLD * np.array([*self.prescriptions.values()])
-        misses[np.flatnonzero(misses)[-1:]] += _RUIN * (floors - coldest).clip(min=0).sum()
+        misses[np.flatnonzero(misses)[-1:]] += (
+            _RUIN * self.spares_targets * (floors - coldest).clip(min=0).sum()
+        )
         return tuple(misses.tolist())
 
     def best_factor(self, shapes: ApertureSet, score: Score) -> tuple[tuple[float, ...], float]:

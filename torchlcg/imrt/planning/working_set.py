@@ -1,5 +1,6 @@
 """The working set: the points that the solver sees, as the rows of its image."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,13 +10,13 @@ from torch import Tensor
 from ...ops.aperture import Pricing, aperture_fluences, best_apertures
 from ...ops.dose import DoseMatrix
 from ...utils.arrays import Array
-from ..goals import Goal
+from ..goals import Goal, largest
 from .aperture_set import ApertureSet
 from .task import Score, Task
 
 _TARGET_SAMPLE, _ORGAN_SAMPLE, _REST_SAMPLE = 6000, 2500, 1500  # points, over all ranks
 _ADDED = 600  # the most points that one limit adds at a time
-_NEAR, _WARM = 0.25, 0.05  # shares of the prescription: close to a limit, and clearly too hot
+_NEAR, _WARM = 0.25, 0.05  # shares of the prescription: close to a limit, and clearly past it
 _NARROW = 0.03  # a goal that gives up less than this share is decided by points a sample may miss
 _CHUNK = 2**20  # entries of a dense temporary
 
@@ -112,17 +113,10 @@ class WorkingSet:
     def add_violators(self, score: Score) -> bool:
         """Add the points that break a limit unseen, and those close to it. Returns whether any did.
 
-        A limit is that on hot spots, or a goal that gives up only a small share of its structure.
+        A limit is that on hot and cold spots, or a goal or aim that a small share decides.
         """
-        task, limits = self.task, []
-        for name in self._unsampled:
-            own = self._on_device[name]
-            past = score.dose[own] - task.spot_rows(own)[2] - _WARM * task.top_dose
-            limits.append((name, past))
-            for goal, excess in zip(task.goals, score.excess, strict=True):
-                narrow = goal.share is not None and goal.share < _NARROW
-                if goal.structure == name and excess > 0 and narrow:
-                    limits.append((name, goal.sign * (score.dose[own].double() - goal.level)))
+        task = self.task
+        limits = [(name, past) for name in self._unsampled for past in self._pasts(name, score)]
         if not limits:
             return False
         unseen = torch.stack([((past > 0) & self._unsampled[name]).sum() for name, past in limits])
@@ -137,6 +131,24 @@ class WorkingSet:
         if broken:
             self._pack()
         return bool(broken)
+
+    def _pasts(self, name: str | None, score: Score) -> Iterator[Tensor]:
+        """For each limit on a structure, the Gy by which each of its points is past it."""
+        task, own = self.task, self._on_device[name]
+        dose, (_, cold, hot), warm = (
+            score.dose[own].double(),
+            task.spot_rows(own),
+            _WARM * task.top_dose,
+        )
+        yield torch.maximum(dose - hot, torch.where(cold > 0, cold - dose, -math.inf)) - warm
+        for goal, excess in zip(task.goals, score.excess, strict=True):
+            if goal.structure != name or goal.share is None or goal.share >= _NARROW:
+                continue
+            if goal.aim and goal.metric != "V":
+                seen = (goal.sign * dose).masked_fill(self._unsampled[name], -math.inf)
+                yield goal.sign * dose - largest(seen, self.ranks) - warm / 2
+            elif excess > 0:
+                yield goal.sign * (dose - goal.level)
 
     def _at_points(self, doses: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
         """From the (batch, rows of the matrix) float32 doses."""
