@@ -56,8 +56,9 @@ def test_the_three_forms_of_the_operator_agree(aligned):
     matrix = torch.stack([points.doses(unit) for unit in torch.eye(60).double()], 1)
     values = torch.randn(len(matrix)).double()
     torch.testing.assert_close(points.spread(values), values @ matrix)
-    rows, weights = points.stencil(np.arange(len(matrix)))
-    np.testing.assert_allclose((np.eye(60)[rows] * weights[..., None]).sum(1), matrix, atol=1e-12)
+    np.testing.assert_allclose(
+        points.operator(np.arange(len(matrix))).toarray(), matrix, atol=1e-12
+    )
     assert points.volumes_of("Body").sum() == pytest.approx(MASKS["Body"].sum() * ct.cell_cc)
 
 

@@ -64,7 +64,9 @@ def test_operators_match_references_on_chosen_rows(shape, index_type, device, th
     rows = torch.randint(shape[0], (shape[0] + 3,), device=device)
     dose = DoseMatrix(csr(*indices, sparse.values(), shape), rows)
     beamlets = torch.tensor([3, 0, 3, shape[1] - 1], device=device)
-    assert torch.equal(dose.columns(beamlets), dense[rows].T[beamlets])
+    assert torch.equal(
+        dose.images(torch.eye(shape[1], device=device)[beamlets]), dense[rows].T[beamlets]
+    )
     close = torch.testing.assert_close
     close(dose.by_row[:2], dose_lines.pack_reference(*indices, rows, shape[1]))
     close(dose.by_column, dose_lines.flip_reference(*dose.by_row, shape[1]), rtol=0, atol=0)
@@ -156,7 +158,6 @@ def test_a_bad_operand_is_named(device):
         (lambda: dose @ dense[:, 0], ValueError, r"fluence must have shape \(3,\)"),
         (lambda: dose.transposed(dense[:, 0].long()), TypeError, "gradient must be float32"),
         (lambda: dose.images(dense[0]), ValueError, r"\(batch, 3\)"),
-        (lambda: dose.columns([3]), ValueError, "beamlets must lie"),
     ]:
         with pytest.raises(error, match=cause):
             call()
@@ -192,7 +193,7 @@ def test_works_under_a_meta_default_device():
     sparse = dense.to_sparse_csr()
     with torch.device("meta"):
         dose = DoseMatrix(sparse, [2, 5])
-        product, columns = dose @ x, dose.columns([1])
+        product, columns = dose @ x, dose.images(torch.eye(30, device="cpu")[1:2])
     assert_product(product, dense[[2, 5]].T, x)
     assert torch.equal(columns[0], dense[[2, 5], 1])
 

@@ -24,7 +24,7 @@ from .planning.best import BestPlan
 from .planning.bound import fluence_bound
 from .planning.convex import solve_convex_model
 from .planning.proofs import conflict_by_counting
-from .planning.search import search
+from .planning.schedule import find_plan
 from .planning.task import Limits, Task
 from .planning.working_set import WorkingSet
 
@@ -162,7 +162,7 @@ def optimize(
             if convex:
                 solve_convex_model(best, monitor, voxels, oracle, refine)
             else:
-                search(best, monitor, voxels, seed, refine, may_lift=auto)
+                find_plan(best, monitor, voxels, seed, refine, may_lift=auto)
             if monitor.stop != Status.STOPPED:
                 bound = _bound(best.answer, voxels, convex, monitor, seconds)
     plan = replace(report(), **bound)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -72,17 +73,18 @@ class Points:
         own = values[: self._rows]
         return own if self._ct is None else own + self._ct.spread(values[self._rows :])
 
-    def stencil(self, points: Array) -> tuple[Array, Array] | None:
-        """The (points, k) rows that these points read, and the weights; None if they are rows."""
+    def operator(self, points: Array) -> Any:
+        """The scipy CSR array that gives these points' doses; None if every point is a row."""
+        import scipy.sparse
+
         if self._ct is None:
             return None
-        on_ct = points >= self._rows
-        found = self._ct.stencil(points[on_ct] - self._rows)
-        rows = np.repeat(points[:, None] * ~on_ct[:, None], found[0].shape[1], 1)
-        weights = np.zeros(rows.shape)
-        weights[:, 0] = 1
-        rows[on_ct], weights[on_ct] = found
-        return rows.clip(min=0), weights * (rows >= 0)
+        plain, on_ct = np.flatnonzero(points < self._rows), np.flatnonzero(points >= self._rows)
+        rows, weights = self._ct.stencil(points[on_ct] - self._rows)
+        used = (rows >= 0) & (weights > 0)
+        places = np.append(plain, on_ct[used.nonzero()[0]]), np.append(points[plain], rows[used])
+        values = np.append(np.ones(len(plain)), weights[used])
+        return scipy.sparse.csr_array((values, places), shape=(len(points), self._rows))
 
     def position(self, point: int) -> tuple[float, ...] | None:
         """As (x, y, z) in mm, if the case has a grid."""

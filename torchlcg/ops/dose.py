@@ -73,14 +73,6 @@ class DoseMatrix:
             return dose_dot(*self.by_row, fluences, None)  # reads all, but needs no atomic sums
         return dose_sum(*self.by_column, fluences, self.shape[0])
 
-    def columns(self, beamlets: Tensor) -> Tensor:
-        """The (len(beamlets), voxels) float32 doses of single beamlets."""
-        beamlets = as_indices(beamlets, "beamlets", self.device)
-        if ((beamlets < 0) | (beamlets >= self.shape[1])).any():
-            raise ValueError(f"beamlets must lie in [0, {self.shape[1]})")
-        units = self.by_row.values.new_zeros(len(beamlets), self.shape[1])
-        return self.images(units.scatter_(1, beamlets[:, None], 1.0))
-
 
 def _moved(tensors: tuple[Tensor, ...], device: torch.device) -> list[Tensor]:
     return [tensor.to(device).contiguous() for tensor in tensors]

@@ -1,7 +1,5 @@
 """The multileaf collimator: from prices to the cheapest apertures, and from those to a fluence."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from ..machine import FREE, Machine, least_intensity
 from .aperture_set import ApertureSet
 
 _PARTS = 4  # unequal beamlets are measured in parts of the smallest, at most so many
+_SLACK = 1e-11  # for rounding, in those parts
 
 
 class Collimator:
@@ -46,25 +45,19 @@ class Collimator:
     def _with_areas(self, grid: LeafGrid, areas: Array, least: float) -> LeafGrid:
         """In a unit that divides every area. Failing one they are rounded down, which is safe."""
         sizes = areas / areas.min()
-        exact = (
-            n for n in range(1, _PARTS) if np.allclose(n * sizes, np.rint(n * sizes), 1e-12, 0)
-        )
+        exact = (n for n in range(1, _PARTS) if abs(n * sizes - np.rint(n * sizes)).max() < _SLACK)
         parts = next(exact, _PARTS)
-        units = np.append(np.floor(parts * sizes + 1e-11), 0).astype(np.int64)[self.host_cells]
+        units = np.append(np.floor(parts * sizes + _SLACK), 0).astype(np.int64)[self.host_cells]
         before = np.pad(units.cumsum(2), ((0, 0), (0, 0), (1, 0)))
-        needed = units.sum((1, 2)).clip(
-            max=math.ceil(min(2**62, parts * least / areas.min() - 1e-11))
-        )
-        on_device = (torch.from_numpy(own).to(grid.cells.device) for own in (before, needed))
+        needed = np.minimum(units.sum((1, 2)), np.ceil(parts * least / areas.min() - _SLACK))
+        on_device = (torch.from_numpy(own).to(grid.cells) for own in (before, needed))
         return LeafGrid(grid.cells, next(on_device), next(on_device), int(needed.max()))
 
     @property
     def restricts(self) -> bool:
         """Whether its rules forbid any aperture."""
-        several_rows = self.host_cells.shape[1] > 1
-        return bool(
-            self.floor or self.grid.most_least > 1 or (self.grid.connected and several_rows)
-        )
+        connects = self.grid.connected and self.host_cells.shape[1] > 1
+        return self.floor > 0 or self.grid.most_least > 1 or connects
 
     def cheapest(self, prices: Tensor, allowed: Tensor | None = None) -> Pricing:
         return best_apertures(self._identity, prices, self.grid, allowed)

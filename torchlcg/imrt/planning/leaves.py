@@ -4,6 +4,7 @@ From the first stage of an annealing to the last, nothing is read from the devic
 """
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from .penalty import Penalty
 
 _ROWS = 2000  # sampled for the curvature
 _BEAMLETS = 1500, 3000  # in the model: at least, and at most, whatever the matrix's size
+_TINY = 1e-300
 _PANEL = 256  # rows of the Hessian in one product
 # Between fresh gradients: visits to each beam, and sweeps in a visit. The reference is far slower.
 _EFFORT, _REFERENCE_EFFORT = (4, 12), (1, 2)
@@ -70,11 +72,9 @@ class LeafModel:
         ranks, means = self.task.ranks, self.voxels.means
         curvature, of_means = curvature.split([len(self.voxels.points), len(means)])
         count = min(_ROWS, int(ranks.total(len(curvature))))
-        level = ranks.sum(curvature.sum()).clamp(min=1e-300) / count
-        for _ in range(4):
-            level = (level * ranks.sum((curvature / level).clamp(max=1).sum()) / count).clamp(
-                min=1e-300
-            )
+        level = (ranks.sum(curvature.sum()) + _TINY) / count
+        for _ in range(4):  # towards the level at which the chances sum to `count`
+            level = level * ranks.sum((curvature / level).clamp(max=1).sum()) / count + _TINY
         chances = (curvature / level).clamp(max=1) if count == _ROWS else torch.ones_like(curvature)
         marks = torch.arange(min(count, len(curvature)), device=chances.device).double()
         rows = torch.searchsorted(chances.cumsum(0), marks + self.random.uniform(1e-9, 1))
@@ -115,10 +115,8 @@ class LeafModel:
             after, slope = self.penalty.linearise(trial)
             kept = task.ranks.sum(after - value) < heat * unit * (state.left < state.right).sum()
             kept = kept if task.ranks.alone else task.ranks.first(kept.long()).bool()
-            pairs = zip(
-                (*moved, trial, after, slope), (*state, image, value, gradient), strict=True
-            )
-            *leaves, image, value, gradient = (torch.where(kept, new, old) for new, old in pairs)
+            new, old = (*moved, trial, after, slope), (*state, image, value, gradient)
+            *leaves, image, value, gradient = map(partial(torch.where, kept), new, old)
             state, trust = Leaves(*leaves), torch.where(kept, 1.3 * trust, trust / 2).clamp(max=1)
         return ApertureSet.from_tensors(beam, *state).tidy()
 
@@ -144,9 +142,8 @@ class LeafModel:
         """The kernel's weights are what an aperture adds to its open cells, beyond transmission."""
         case, leaked = self.task.case, self.collimator.grid.transmission
         prices, passed = self.voxels.pull_back(gradient.float(), self._in_use), 1 - leaked
-        by_beam = gradient.new_zeros(case.num_beams).index_add_(
-            0, case.beamlet_beam, prices.double()
-        )
+        by_beam = gradient.new_zeros(case.num_beams)
+        by_beam.index_add_(0, case.beamlet_beam, prices.double())
         slopes = Slopes(prices[self._chosen], by_beam[beam] * (leaked / passed))
         start = state._replace(weights=passed * state.weights)
         bounds = start.weights, start.weights
@@ -155,9 +152,8 @@ class LeafModel:
             bounds = low, torch.full_like(low, self.task.cap)
         effort = _EFFORT if case.device.type in KERNELS else _REFERENCE_EFFORT
         plan = Schedule(temperature, *effort, int(self.random.integers(2**62)))
-        left, right, weights = map(
-            self.task.ranks.first, anneal_leaves(model, start, bounds, slopes, plan)
-        )
+        moved = anneal_leaves(model, start, bounds, slopes, plan)
+        left, right, weights = map(self.task.ranks.first, moved)
         return Leaves(left, right, weights / passed)
 
     def pruned(self, shapes: ApertureSet, count: int) -> ApertureSet:

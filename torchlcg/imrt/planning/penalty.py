@@ -22,6 +22,7 @@ _BIAS = 0.15  # a goal is pressed until it holds by this share of its margin
 _EASE, _PRESS = -0.3, 0.5  # the most that the logarithm of a strength changes in a pass
 _RELIEF = 2.5  # they change so many times faster while every goal is met
 _FIRST_PULL, _LEAST_PULL = 0.1, 0.003  # of the aims, as shares of their price
+_LEAST_DOSE, _LARGEST_LOG = 0.02, 50  # these keep a gEUD's slopes finite, whatever its exponent
 _GUARD = 10  # a cold voxel of a target weighs as so many of a goal that is being missed
 
 
@@ -98,23 +99,16 @@ class Penalty:
             return shares, edge
         reached = goal.deciding_dose(dose, volumes, task.ranks)
         limit = reached - side * band if goal.aim else edge
-        if goal.exponent is None:
-            if goal.share:
-                given_up = side * (dose - reached) > 0
-                limit = (torch.zeros_like(dose) + limit).masked_fill_(given_up, side * math.inf)
-        else:  # every voxel is to move by the gEUD's own excess, with the weight of its slope
-            least = self.margins[at] + 1e-9 * band
-            logarithms = (goal.exponent - 1) * dose.clamp(min=least).log()
-            slopes = (
-                shares
-                * (logarithms - (goal.exponent - 1) * reached.clamp(min=least).log())
-                .clamp(max=50)
-                .exp()
-            )
-            shares, limit = (
-                slopes / task.ranks.sum(slopes.sum()).clamp(min=1e-300),
-                dose + (limit - reached),
-            )
+        if goal.exponent:  # every voxel is to move by the gEUD's own excess, by weight of its slope
+            least = _LEAST_DOSE * task.top_dose
+            logarithms = (goal.exponent - 1) * (
+                dose.clamp(min=least) / reached.clamp(min=least)
+            ).log()
+            slopes = shares * logarithms.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
+            shares, limit = slopes / task.ranks.sum(slopes.sum()), dose + (limit - reached)
+        elif goal.share:
+            given_up = side * (dose - reached) > 0
+            limit = (torch.zeros_like(dose) + limit).masked_fill_(given_up, side * math.inf)
         if goal.aim:  # whatever the rows, together they pull with the aim's price
             force = 2 * (shares * (side * (dose - limit)).clamp(min=0)).sum()
             shares = shares * task.aim_price / task.ranks.sum(force).clamp(min=1e-9 * band)

@@ -1,8 +1,6 @@
 """Plans under counting limits: relax, drop angles and apertures, then move leaves and beams."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -31,18 +29,11 @@ _SETBACK = 1.1  # a pass that multiplies the penalty by more is undone
 # While a goal is missed: the share of the miss that is progress, and the passes without any.
 _PATIENCE = {"near": (0.02, 24), "hopeless": (0.1, 8), "all or nothing": (0.1, 4)}
 _UNGUARDED = range(3, 8)  # idle passes in which a target may get cold spots, if that meets a goal
-_FIRST_COOLING, _LONGER = 4, 3  # its passes, and how many times longer each is than the last
-_COOLING_HEAT, _SLOW = 0.5, 40  # at its start, if it has at least so many passes
-_LONG, _LONG_STAGES = 10, 40  # in a cooling of so many passes, a Hessian serves more stages
-_FROZEN = 0.85  # the share of a cooling after which it only descends, while the goals settle
-_LAST_COOLING = 0.97  # of the time limit, by when the heat is gone
-_POLISH_GAIN, _COOLING_PATIENCE = 0.003, 2  # what is progress, and coolings without any
 _SWAP_EVERY = 3  # passes between trials of another beam, when stuck or far from the goals
 _FAR = 0.06  # in summed misses, as a share of the prescription
 _GRACE = 6  # rounds past the time limit, so that there is a plan at all
 _HURRY = 0.4  # after this share of the time limit, what remains is dropped at once
 _KEPT_BEAMS, _KEPT_APERTURES = 0.7, 0.8  # the share kept in a step, after which the rest adapt
-_UNDER_RULES, _LAST_TRY = 0.5, 0.85  # shares of the time: before rules are lifted, and after
 _DEMOTIONS = 2  # goals that may be put last, to see if the others can then be met
 
 
@@ -80,7 +71,7 @@ class Search:
             self.shapes = self._prune(self._choose_angles())
         self.score, idle = self.best.offer(self.shapes), 0
         while not self._done() and idle < (patience := self._patience())[1]:
-            if self._spent() >= until:
+            if self.spent() >= until:
                 return False
             before, self._passes = self.best.score, self._passes + 1
             if self._passes > 2 and not (idle and self._is_hopeless()):
@@ -89,8 +80,8 @@ class Search:
             far = self._shortfall() > _FAR * self.task.top_dose
             stuck = (far or idle) and self._passes % _SWAP_EVERY == 0
             guarded = self.task.spares_targets and bool(idle not in _UNGUARDED or self.best.proven)
-            self._advance(self._swap_beam if stuck else self._pass, guarded)
-            idle = 0 if _progress(before, self.best.score, patience[0]) else idle + 1
+            self.advance(self._swap_beam if stuck else self._pass, guarded)
+            idle = 0 if is_progress(before, self.best.score, patience[0]) else idle + 1
             if idle > 1 and not (self._done() or self.best.proven or self._sought_proof):
                 self._sought_proof = True
                 self.best.proven = conflict_by_relaxation(self.task, self.monitor)
@@ -110,43 +101,7 @@ class Search:
             atoms = self._atoms(self.best.shapes, self.apertures)
             refine(self.best, atoms, self.penalty.strengths, self.monitor)
 
-    def polish(self) -> None:
-        """Anneal from the best plan, each time more slowly, until time or the gains run out."""
-        timed = math.isfinite(self.monitor.time_limit)
-        if not (len(self.best.shapes) and (timed or self.best.score.met)):
-            return
-        if timed and self.task.limits.apertures:
-            self.apertures = self.most_apertures
-        passes = _FIRST_COOLING * (2 if self.task.is_aim.any() else 1)
-        idle, spent = 0, self._spent()
-        while idle < _COOLING_PATIENCE and spent < _LAST_COOLING and not self.monitor.stop:
-            before, began = self.best.score, spent
-            self._cool(passes)
-            if not timed:
-                return
-            idle = 0 if _progress(before, self.best.score, _POLISH_GAIN) else idle + 1
-            spent = self._spent()
-            # A cooling that would leave too little for a longer one takes all that is left.
-            affordable = passes * (_LAST_COOLING - spent) / max(spent - began, 1e-9)
-            passes *= _LONGER
-            if idle < _COOLING_PATIENCE - 1 and affordable < passes * (1 + _LONGER):
-                passes = max(passes, int(2 * affordable))
-
-    def _cool(self, passes: int) -> None:
-        """Lower the heat to 0 over so many passes, or over the time that is left."""
-        self.shapes, self.score, began = self.best.shapes, self.best.score, self._spent()
-        hottest, done = _COOLING_HEAT * min(1, passes / _SLOW) ** 0.5, 0.0
-        stages = _STAGES if passes < _LONG else _LONG_STAGES
-        room = max(_LAST_COOLING - began, 1e-9)
-        for count in range(1, passes + 1):
-            if self.monitor.stop or done >= 1:
-                return
-            late = (self._spent() - began) / room * count / max(count - 1, 1)
-            shares = np.linspace(done, done := max(done, count / passes, late), stages)
-            heats = hottest * (1 - shares / _FROZEN).clip(min=0)
-            self._advance(partial(self._improve, heats=heats), not self.best.score.met)
-
-    def _advance(self, step: Callable[[ApertureSet], ApertureSet], guarded: bool) -> None:
+    def advance(self, step: Callable[[ApertureSet], ApertureSet], guarded: bool) -> None:
         """Take a step, judge it at every point, and adapt the penalty."""
         if self.voxels.add_violators(self.score):
             self.penalty.build()
@@ -154,7 +109,7 @@ class Search:
         self.score = self.best.offer(self.shapes)
         self.penalty.adapt(self.score.excess, guarded)
 
-    def _spent(self) -> float:
+    def spent(self) -> float:
         """The share of the time or of the rounds that is used, whichever is more."""
         monitor = self.monitor
         shares = (
@@ -174,7 +129,7 @@ class Search:
         return ApertureAtoms(self.voxels, shapes, most, grouped, self.allowed)
 
     def _hurried(self) -> bool:
-        return self._spent() > _HURRY or self.monitor.stop is not None
+        return self.spent() > _HURRY or self.monitor.stop is not None
 
     def _choose_angles(self) -> ApertureSet:
         """Solve the paper's model roughly, on fewer and fewer beams."""
@@ -232,12 +187,12 @@ class Search:
     def _pass(self, shapes: ApertureSet) -> ApertureSet:
         """Improve the apertures, and steer the heat to where about half the passes succeed."""
         before = self._value(shapes)
-        moved = self._improve(shapes, self._heats())
+        moved = self.improve(shapes, self._heats())
         after = self._value(moved)
         self.heat = float(np.clip(self.heat * (1.3 if after < before else 0.7), 0.01, 3))
         return moved if after < _SETBACK * before else shapes
 
-    def _improve(self, shapes: ApertureSet, heats: Array) -> ApertureSet:
+    def improve(self, shapes: ApertureSet, heats: Array) -> ApertureSet:
         """Anneal the leaves, then let LCG set the intensities and fill any free places."""
         if not len(shapes) or self.monitor.stop:
             return shapes
@@ -287,42 +242,15 @@ class Search:
         options = self._promising(trial, np.isin(every, beams))
         self.allowed = every == options[min(self.random.geometric(0.3), len(options)) - 1]
         trial = self._reweigh(trial, len(shapes) - len(trial) + 1)
-        trial = self._improve(self._improve(trial, self._heats()), self._heats())
+        trial = self.improve(self.improve(trial, self._heats()), self._heats())
         if self._value(trial) < self._value(shapes):
             return trial
         self.best.offer(trial)
         return shapes
 
 
-def _progress(before: Score, after: Score, gain: float) -> bool:
+def is_progress(before: Score, after: Score, gain: float) -> bool:
     if before.met:
         return after.cost < (1 - gain) * before.cost
     pairs = zip(after.misses, before.misses, strict=True)
     return any(new < (1 - gain) * old for new, old in pairs)
-
-
-def search(
-    best: BestPlan, monitor: Monitor, voxels: WorkingSet, seed: int, refining: bool, may_lift: bool
-) -> None:
-    """Leaves the plan in `best.answer`. If `may_lift`, that may break the machine's rules."""
-    task, ruled = best.task, Search(best, monitor, voxels, seed)
-    may_lift &= task.collimator.restricts
-    finished = ruled.seek(_UNDER_RULES if may_lift else 1.0)
-    if may_lift and not (best.score.met or best.proven or monitor.stop):
-        with task.without_rules():
-            free = ruled.continued(best.without_rules())
-            free.seek()
-            if refining:
-                free.refine()
-        best.proven = free.best.proven
-        ruled.penalty.build()  # the working set may have grown
-        if not finished:
-            ruled.seek(_LAST_TRY)
-        if best.answer is free.best:
-            with task.without_rules():
-                free.penalty.build()
-                return free.polish()
-    ruled.concede()
-    if refining:
-        ruled.refine()
-    ruled.polish()

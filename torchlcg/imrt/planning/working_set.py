@@ -1,5 +1,6 @@
 """The working set: the points that the solver sees, as the rows of its image."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -11,6 +12,7 @@ from ...ops.aperture import Pricing, aperture_fluences, best_apertures
 from ...ops.dose import DoseMatrix
 from ...utils.arrays import Array
 from ..goals import Goal, largest
+from ..matrix import as_dose_matrix
 from .aperture_set import ApertureSet
 from .task import Score, Task
 
@@ -52,10 +54,8 @@ class WorkingSet:
             is_target = name in task.prescriptions
             wanted = _TARGET_SAMPLE if is_target else _ORGAN_SAMPLE if name else _REST_SAMPLE
             chance = 1.0 if seed is None else min(1, wanted / max(1, self.ranks.total(len(own))))
-            self._chances[name], self._draws[name] = (
-                np.full(len(own), chance * 1.0),
-                random.random(len(own)),
-            )
+            self._chances[name] = np.full(len(own), chance, float)
+            self._draws[name] = random.random(len(own))
         self._on_device = {name: self._tensor(own).long() for name, own in self._members.items()}
         self._set_means()
         self._pack()
@@ -82,21 +82,20 @@ class WorkingSet:
             self._runs[name] = slice(end, end := end + len(parts[-1][0]))
         points, self._stands_for, owned = map(np.concatenate, zip(*parts, strict=True))
         self.points, self.rows = self._tensor(points).long(), end + len(self.means)
-        stands_for, self.counted = self._tensor(
-            np.stack([self._stands_for, owned * self._stands_for])
-        )
-        self._volumes = self.task.volumes[self.points] * stands_for
+        self.counted = self._tensor(owned * self._stands_for)
+        self._volumes = self.task.volumes[self.points] * self._tensor(self._stands_for)
         self._unsampled = {
             name: self._tensor(self._draws[name] >= chances)
             for name, chances in self._chances.items()
             if self.ranks.total(float((chances < 1).any()))
         }
         # Points on a CT grid are a sparse operator on the dose of the rows that they read.
-        self._stencil, rows = None, self.points
-        if stencil := self.task.points.stencil(points):
-            read, places = np.unique(stencil[0], return_inverse=True)
-            rows, places = self._tensor(read), places.reshape(stencil[0].shape)
-            self._stencil = self._tensor(places), self._tensor(stencil[1]).float()
+        self._to_points, rows = None, self.points
+        if len(points) and (operator := self.task.points.operator(points)) is not None:
+            read = np.union1d(operator.indices, 0)
+            rows, weights = self._tensor(read), as_dose_matrix(operator[:, read])
+            every = self._tensor(np.arange(len(points)))  # given rows, it is packed on the device
+            self._to_points = DoseMatrix(weights.to(self._device), every)
         self.matrix = DoseMatrix(self.task.case.matrix, rows)
 
     def rows_of(self, goal: Goal) -> tuple[slice, Tensor]:
@@ -120,9 +119,7 @@ class WorkingSet:
         if not limits:
             return False
         unseen = torch.stack([((past > 0) & self._unsampled[name]).sum() for name, past in limits])
-        broken = [
-            own for own, count in zip(limits, self.ranks.sum(unseen).tolist(), strict=True) if count
-        ]
+        broken = list(itertools.compress(limits, self.ranks.sum(unseen).tolist()))
         for name, on_device in broken:
             chances, beyond = self._chances[name], on_device.cpu().numpy()
             near = np.flatnonzero((beyond > -_NEAR * task.top_dose) & (chances < 1))
@@ -135,12 +132,10 @@ class WorkingSet:
     def _pasts(self, name: str | None, score: Score) -> Iterator[Tensor]:
         """For each limit on a structure, the Gy by which each of its points is past it."""
         task, own = self.task, self._on_device[name]
-        dose, (_, cold, hot), warm = (
-            score.dose[own].double(),
-            task.spot_rows(own),
-            _WARM * task.top_dose,
-        )
-        yield torch.maximum(dose - hot, torch.where(cold > 0, cold - dose, -math.inf)) - warm
+        dose, warm = score.dose[own].double(), _WARM * task.top_dose
+        if self.ranks.total(float(self._owned[name].any())):
+            _, cold, hot = task.spot_rows(own)
+            yield torch.maximum(dose - hot, torch.where(cold > 0, cold - dose, -math.inf)) - warm
         for goal, excess in zip(task.goals, score.excess, strict=True):
             if goal.structure != name or goal.share is None or goal.share >= _NARROW:
                 continue
@@ -150,26 +145,18 @@ class WorkingSet:
             elif excess > 0:
                 yield goal.sign * (dose - goal.level)
 
-    def _at_points(self, doses: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
-        """From the (batch, rows of the matrix) float32 doses."""
-        if self._stencil is None:
-            return doses[:, chosen] if isinstance(chosen, slice) else doses.index_select(1, chosen)
-        places, weights = (own[chosen] for own in self._stencil)
-        bag = torch.nn.functional.embedding_bag
-        return bag(places, doses.T.contiguous(), mode="sum", per_sample_weights=weights).T
+    def _doses(self, fluences: Tensor) -> Tensor:
+        """At the points, from a batch of float32 fluences."""
+        doses = self.matrix.images(fluences)
+        return doses if self._to_points is None else self._to_points.images(doses)
 
     def _by_row(self, gradient: Tensor) -> Tensor:
-        """The transpose of `_at_points`."""
-        if self._stencil is None:
-            return gradient
-        places, weights = self._stencil
-        parts = (gradient[:, None] * weights).ravel()
-        return gradient.new_zeros(self.matrix.shape[0]).index_add_(0, places.ravel(), parts)
+        """A gradient at the points, as one in the rows of `matrix`."""
+        return gradient if self._to_points is None else self._to_points.transposed(gradient)
 
     def apply(self, fluence: Tensor) -> Tensor:
         """The float64 image of a float64 fluence."""
-        doses = self._at_points(self.matrix.images(fluence.float()[None]))[0]
-        return torch.cat([doses, self.means @ fluence])
+        return torch.cat([self._doses(fluence.float()[None])[0], self.means @ fluence])
 
     def image(self, shapes: ApertureSet) -> Tensor:
         return self.apply(self.task.collimator.fluence(shapes))
@@ -193,16 +180,15 @@ class WorkingSet:
         for part in self._chunks(len(shapes)):
             own = (tensor[part] for tensor in leaves)
             fluences = aperture_fluences(collimator.grid, collimator.beamlets, *own)
-            doses = self._at_points(self.matrix.images(fluences))
-            yield part, torch.cat([doses, fluences @ self.means.T.float()], 1)
+            yield part, torch.cat([self._doses(fluences), fluences @ self.means.T.float()], 1)
 
     def entries(self, beamlets: Tensor, rows: Tensor) -> Tensor:
         """The dense (beamlets, rows) float32 part of the matrix, for rows before the means."""
         block = self.means.new_empty(len(beamlets), len(rows), dtype=torch.float32)
         for part in self._chunks(len(beamlets)):
             units = block.new_zeros(len(block[part]), self.matrix.shape[1])
-            columns = self.matrix.images(units.scatter_(1, beamlets[part, None], 1.0))
-            block[part] = self._at_points(columns, rows)
+            columns = self._doses(units.scatter_(1, beamlets[part, None], 1.0))
+            torch.index_select(columns, 1, rows, out=block[part])
         return block
 
     def _chunks(self, count: int) -> Iterator[slice]:
