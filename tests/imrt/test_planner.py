@@ -12,6 +12,7 @@ from benchmarks.imrt import PROSTATE, delivered_dose, holds, tg119
 from benchmarks.imrt_quality import fluence_optimum, objective_of
 from torchlcg import imrt
 from torchlcg.cli.program import main
+from torchlcg.imrt.planning import working_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlcg.ConvergenceWarning")
 GOALS = ["Target: D95 >= 50", "Target: D10 <= 58", "Core: D5 <= 35", "BODY: Dmax <= 65"]
@@ -160,6 +161,7 @@ def test_goals_that_some_plan_meets_are_never_called_infeasible(seed):
     assert_honest(case, plan, apertures=1)
 
 
+@pytest.mark.slow
 def test_a_time_limit_is_used_until_nothing_improves():
     matrix = np.random.default_rng(0).random((30, 8)) ** 3
     case, goals = row_case(matrix, {"Target": range(10)}, [0] * 4 + [1] * 4), ["Target: D50 >= 9"]
@@ -217,6 +219,13 @@ def test_an_impossible_goal_of_low_priority_spares_the_target(small, impossible)
     plan = imrt.optimize(small, goals, max_apertures=25, max_iter=300)
     assert [result.met for result in plan.goals] == [True, False]
     assert plan.statistics["Target"].min > 0.85 * 50
+
+
+def test_points_that_break_two_limits_unseen_join_the_sample(small, monkeypatch):
+    monkeypatch.setattr(working_set, "_ORGAN_SAMPLE", 5)
+    goals = [GOALS[0], "BODY: Dmax <= 58", "BODY: D0.1 <= 57"]
+    plan = imrt.optimize(small, goals, max_iter=400, callback=lambda own: not own.violation)
+    assert plan.status == "feasible"
 
 
 def test_no_target_needs_no_dose(small):

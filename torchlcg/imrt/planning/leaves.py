@@ -114,7 +114,6 @@ class LeafModel:
             trial = self.voxels.apply(self.collimator.summed(beam, *moved))
             after, slope = self.penalty.linearise(trial)
             kept = task.ranks.sum(after - value) < heat * unit * (state.left < state.right).sum()
-            kept = kept if task.ranks.alone else task.ranks.first(kept.long()).bool()
             new, old = (*moved, trial, after, slope), (*state, image, value, gradient)
             *leaves, image, value, gradient = map(partial(torch.where, kept), new, old)
             state, trust = Leaves(*leaves), torch.where(kept, 1.3 * trust, trust / 2).clamp(max=1)
@@ -152,8 +151,11 @@ class LeafModel:
             bounds = low, torch.full_like(low, self.task.cap)
         effort = _EFFORT if case.device.type in KERNELS else _REFERENCE_EFFORT
         plan = Schedule(temperature, *effort, int(self.random.integers(2**62)))
-        moved = anneal_leaves(model, start, bounds, slopes, plan)
-        left, right, weights = map(self.task.ranks.first, moved)
+        left, right, weights = anneal_leaves(model, start, bounds, slopes, plan)
+        if not self.task.ranks.alone:  # machines may round differently, and so move differently
+            agreed = self.task.ranks.first(torch.cat([left.T, right.T, weights[None]]))
+            left, right = (own.T.long().contiguous() for own in agreed[:-1].tensor_split(2))
+            weights = agreed[-1]
         return Leaves(left, right, weights / passed)
 
     def pruned(self, shapes: ApertureSet, count: int) -> ApertureSet:

@@ -123,7 +123,7 @@ class WorkingSet:
         for name, on_device in broken:
             chances, beyond = self._chances[name], on_device.cpu().numpy()
             near = np.flatnonzero((beyond > -_NEAR * task.top_dose) & (chances < 1))
-            count = -(-_ADDED * len(near) // int(self.ranks.total(len(near))))
+            count = -(-_ADDED * len(near) // max(1, int(self.ranks.total(len(near)))))
             chances[near[np.argsort(-beyond[near], kind="stable")[:count]]] = 1
         if broken:
             self._pack()
