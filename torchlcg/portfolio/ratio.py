@@ -7,6 +7,8 @@ Minimising that either proves it, or gives a portfolio whose better ratio is the
 import math
 from dataclasses import replace
 
+import torch
+
 from ..problem.settings import read_tol
 from ..result import Record, Result
 from ..status import Status
@@ -18,7 +20,12 @@ _MOST_STEPS = 30  # convergence is superlinear, and takes about four
 _TIGHTER = 0.1  # of the tolerance, for each solve: the ratio's proof divides its gap by the risk
 _NEGLIGIBLE = 1e-4  # of their usual sizes: a ratio of a risk and a return this small is 0 / 0
 _LEAST_SHARE = 0.01  # of the answer's risk; the bound is for portfolios with at least that much
-_STOPPED = "The callback stopped the run; go on from here with warm_start."
+_PROVEN = 10  # tolerances between the ratio and its bound, since both of its parts have one
+_MESSAGES = {
+    Status.OPTIMAL: "No portfolio within the limits has a ratio that is better beyond tolerance.",
+    Status.FEASIBLE: "Every limit holds; a better ratio may exist, up to the bound.",
+    Status.STOPPED: "The callback stopped the run; go on from here with warm_start.",
+}
 
 
 def maximise_ratio(request: Request, solver: Solver, start: Result | None) -> Result:
@@ -34,7 +41,7 @@ def maximise_ratio(request: Request, solver: Solver, start: Result | None) -> Re
     if not model.holdings.convex:
         best = steps.climb(replace(relaxation, relaxed=False), start or best, steps.ratio(best))
     if steps.stopped and best.status != Status.UNMET:
-        best = replace(best, status=Status.STOPPED, message=_STOPPED)
+        best = replace(best, status=Status.STOPPED, message=_MESSAGES[Status.STOPPED])
     return replace(best, lower_bound=-steps.bound, iterations=steps.rounds, history=steps.history)
 
 
@@ -44,34 +51,43 @@ class _Steps:
         self.bound, self.rounds = math.inf, safest.iterations
         self.history: list[Record] = []
         self._least_risk, self.stopped = safest.lower_bound, safest.status == Status.STOPPED
-        self._no_risk = _NEGLIGIBLE * float(safest.tolerances["objective"]) / (_TIGHTER * tol)
+        scenarios = request.model.scenarios
+        sizes = torch.linalg.vector_norm(scenarios.returns, 1, dim=1) / scenarios.assets.count
+        self._no_risk = _NEGLIGIBLE * scenarios.mean(sizes).item()
         self._no_excess = _NEGLIGIBLE * abs(request.model.means).max()
 
     def climb(self, program: Program, start: Result, price: float) -> Result:
-        """The best portfolio from this price on. Its status is that of the last solve."""
+        """The best portfolio from this price on."""
         excess, best, ratio = program.model.mean - self.request.risk_free, start, -math.inf
+        tightened = False
         for _ in range(_MOST_STEPS):
             price *= 1 + self.tol / 2  # past the optimum the minimum is positive, so can be proven
             objective = price * program.objective - excess if price else -excess
-            result = self._solver(program).minimise(replace(program, objective=objective), best)
+            solver = self._solver(program, tightened)
+            result = solver.minimise(replace(program, objective=objective), best)
             self.stopped |= result.status == Status.STOPPED
             reached = self.ratio(result)
-            if reached > ratio:
+            # Past the optimum, a portfolio that can shrink toward cash does, at the same ratio.
+            shrunk = self._figures(result)[1] < self._figures(best)[1] / 2
+            if reached > ratio and not (shrunk and ratio * (1 + self.tol) >= reached):
                 best, ratio = result, reached
             self._record(result, price, best, ratio)
-            if result.status not in FINISHED or self.stopped:
-                break
+            if ratio and self.bound <= ratio * (1 + _PROVEN * self.tol):
+                return replace(best, status=Status.OPTIMAL, message=_MESSAGES[Status.OPTIMAL])
+            rounding = ratio and result.status == Status.NUMERICAL_ERROR
+            if self.stopped or not (result.status in FINISHED or rounding):
+                return replace(best, status=result.status, message=result.message)
             if not price and not ratio:
                 raise ValueError(
                     f"no mean return above risk_free {self.request.risk_free:g} was found within "
                     f"the limits, so no ratio is positive; the most is {self._figures(best)[0]:.6g}"
                 )
             if ratio <= price <= ratio * (1 + self.tol):
-                break
+                if tightened or result.status == Status.FEASIBLE:
+                    break
+                tightened = True  # the proof divides by the least risk, which may be near 0
             price = ratio
-        else:
-            result = replace(result, status=Status.FEASIBLE)
-        return replace(best, status=result.status, message=result.message)
+        return replace(best, status=Status.FEASIBLE, message=_MESSAGES[Status.FEASIBLE])
 
     def ratio(self, result: Result) -> float:
         """0 for a portfolio that is of no use as a price."""
@@ -92,9 +108,11 @@ class _Steps:
         figures = self.request.figures(on_host(result.x))
         return figures.mean, figures.divisor
 
-    def _solver(self, program: Program) -> Solver:
+    def _solver(self, program: Program, tightened: bool) -> Solver:
         """A search would use all the time that it is given, so it gets half of what is left."""
         solver = self.solver
+        if tightened:
+            solver = replace(solver, tol=_LEAST_SHARE**2 * _TIGHTER * self.tol)
         if self.stopped:
             return replace(solver, time_limit=0, callback=None)
         if program.convex:
