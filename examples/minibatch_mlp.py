@@ -8,12 +8,11 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy, one_hot
 
-from torchlcg import L2Ball
-from torchlcg.optim import LCG
+from torchlcg.nn import ConstrainedLoss
 
 LIMIT = 0.3
 RARE = 8
-STEPS = 1200
+STEPS = 600
 
 pixels, digits = load_digits(return_X_y=True)
 images, labels = torch.tensor(pixels / 16, dtype=torch.float32), torch.tensor(digits)
@@ -26,23 +25,24 @@ members = one_hot(labels).float()
 def train(limited):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
-    optimizer = LCG(model.parameters(), L2Ball(10))
-
-    def closure():
+    criterion = ConstrainedLoss()
+    optimizer = torch.optim.AdamW(model.parameters(), 1e-2, weight_decay=0.5)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for _ in range(STEPS):
         batch = train_rows[torch.randint(len(train_rows), (64,))]
         losses = cross_entropy(model(images[batch]), labels[batch], reduction="none")
         # A sum, unlike a class's mean, exists even when the batch lacks that class.
         excess = (losses - LIMIT) @ members[batch]
-        return losses.mean(), excess if limited else []
-
-    for _ in range(STEPS):
-        optimizer.step(closure)
+        optimizer.zero_grad()
+        criterion(losses.mean(), excess if limited else []).backward()
+        optimizer.step()
+        schedule.step()
     return model
 
 
 @torch.no_grad()
 def report(title, model):
-    # The optimizer proves nothing, so the limits are checked on all the training data.
+    # Training proves nothing, so the limits are checked on all the training data.
     losses = cross_entropy(model(images[train_rows]), labels[train_rows], reduction="none")
     by_class = losses @ members[train_rows] / members[train_rows].sum(0)
     right = (model(images[test_rows]).argmax(1) == labels[test_rows]).float()

@@ -58,6 +58,8 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
     group: Group = None,
+    data: Iterable[object] | None = None,
+    epochs: int | None = None,
 ) -> Result:
     """Minimise `model` over `domain` under `constraints`.
 
@@ -79,6 +81,10 @@ def solve(
         callback: Gets a progress record each round, and stops the solve by returning `True`.
         progress: Whether to show a bar. By default one appears on a terminal after a second.
         group: A `torch.distributed` process group, whose ranks each hold some of the data.
+        data: A `DataLoader`, or any batches that can be read again, to train a module on. Each
+            function then takes `(model, batch)` and gives a mean over the batch. `optim.LCG` takes
+            the steps, and the `Result` is judged on all the data, in eval mode.
+        epochs: The passes over `data`; the default is 10.
 
     Returns:
         A `Result`. Convex built-in functions are solved by LCG on the corrective oracle, or on an
@@ -97,6 +103,13 @@ def solve(
         ...     x0=torch.zeros(2),
         ... )
     """
+    if data is not None or epochs is not None:
+        arguments = dict(locals())
+        from .optim.training import solve_on_batches  # keeps the package quick to import
+
+        result = solve_on_batches(**arguments)
+        warn_if_unfinished(result.status, result.message)
+        return result
     ranks, bar = Ranks(group), ProgressBar(progress)
     monitor = Monitor(ranks=ranks)
     with ranks.together():

@@ -13,8 +13,10 @@ from torch import nn
 
 import torchlcg
 from torchlcg.domains import L2Ball
+from torchlcg.nn import ConstrainedLoss
 from torchlcg.optim import LCG
 
+pytestmark = pytest.mark.slow
 WRAPPERS = {
     "ddp": nn.parallel.DistributedDataParallel,
     "ddp, unused": lambda m: nn.parallel.DistributedDataParallel(m, find_unused_parameters=True),
@@ -37,12 +39,47 @@ def train(rows, wrap=lambda model: model, group=None, seed=0, last_scale=1.0):
     return nn.utils.parameters_to_vector(model.parameters()).detach()
 
 
+class WithCriterion(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.criterion = nn.Linear(3, 1).double(), ConstrainedLoss()
+
+    def forward(self, x):
+        out = self.layer(x)[:, 0]
+        return self.criterion((out - x[:, 0]).square().mean(), out.square().mean() - 0.01)
+
+
+def multipliers(rows, wrap=lambda model: model):
+    torch.manual_seed(0)
+    model = WithCriterion()
+    wrapped, optimizer = wrap(model), torch.optim.SGD(model.parameters(), 0.1)
+    for x in torch.randn(30, 16, 3).double()[:, rows]:
+        optimizer.zero_grad()
+        wrapped(x).backward()
+        optimizer.step()
+    return model.criterion.multipliers
+
+
+def solved(rows, group=None):
+    torch.manual_seed(0)
+    return torchlcg.solve(
+        nn.Linear(3, 1).double(),
+        [lambda model, x: model(x).square().mean() - 9],
+        objective=lambda model, x: (model(x) - x[:, :1]).square().mean(),
+        data=list(torch.randn(10, 16, 3).double()[:, rows]),
+        epochs=3,
+        group=group,
+    ).objective
+
+
 def be_rank(rank, folder):
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 90))
     rows = slice(rank, None, 2)
     found = {name: train(rows, wrap, seed=rank) for name, wrap in WRAPPERS.items()}
     found["group"] = train(rows, group=dist.group.WORLD, seed=rank)
+    found["multipliers"] = multipliers(rows, WRAPPERS["ddp"])
+    found["solve"] = solved(rows, dist.group.WORLD)
     found["alone"] = train(rows)
     try:
         train(rows, group=dist.group.WORLD, last_scale=float("nan") if rank else 1.0)
@@ -72,6 +109,16 @@ def ranks(tmp_path_factory):
 def test_ranks_agree_and_match_one_process_on_the_joined_batches(ranks, mode):
     assert torch.equal(ranks[0][mode], ranks[1][mode])
     torch.testing.assert_close(ranks[0][mode], train(slice(None)), atol=1e-9, rtol=0)
+
+
+def test_a_constrained_loss_holds_the_multipliers_of_the_joined_batches(ranks):
+    assert torch.equal(ranks[0]["multipliers"], ranks[1]["multipliers"])
+    assert ranks[0]["multipliers"].item() == pytest.approx(multipliers(slice(None)).item())
+    assert ranks[0]["multipliers"].item() > 0
+
+
+def test_solve_judges_on_the_data_of_all_ranks(ranks):
+    assert ranks[0]["solve"] == ranks[1]["solve"] == pytest.approx(solved(slice(None)))
 
 
 def test_without_a_wrapper_or_group_each_rank_trains_alone(ranks):

@@ -97,7 +97,7 @@ def test_a_wrong_state_is_refused(device):
     optimizer = stepped(2)
     for state, message in [
         (torch.optim.SGD(optimizer.param_groups[0]["params"]).state_dict(), "no version"),
-        (optimizer.state_dict() | {"version": 2}, "upgrade"),
+        (optimizer.state_dict() | {"version": 3}, "upgrade"),
         (stepped(3).state_dict(), "other sizes"),
         (stepped(2, 2).state_dict(), "number of parameter groups"),
     ]:
@@ -138,7 +138,8 @@ def test_a_bad_batch_is_named_and_changes_nothing(returned, error, message, devi
     ("build", "error", "message"),
     [
         (lambda m: LCG(m, L2Ball(1)), TypeError, "params is a module"),
-        (lambda m: LCG(m.parameters()), ValueError, "no domain"),
+        (lambda m: LCG([{"params": m.parameters(), "momentum": 0.9}]), ValueError, "'momentum'"),
+        (lambda m: LCG(m.parameters(), betas=(0.9, 1)), ValueError, "betas must be"),
         (lambda m: LCG(m.parameters(), 0.1), TypeError, "must be a Domain"),
         (lambda m: LCG(m.parameters(), L2Ball(1), lr=-1), ValueError, "lr must not"),
         (lambda m: LCG(m.parameters(), L2Ball(1), group="world"), TypeError, "process group"),
@@ -182,3 +183,46 @@ def test_a_scheduler_scales_the_step(device):
         return 1 - x.item()
 
     assert moved(1.0) / moved(0.25) == pytest.approx(4)
+
+
+def test_a_version_2_state_still_loads(device):
+    """Saved after 1,000 steps on the same problem as version 1."""
+    saved = torch.load(Path(__file__).parents[1] / "fixtures/optimizer_v2.pt", map_location=device)
+    x = nn.Parameter(saved["x"])
+    optimizer = LCG([x], Box(-5, 5))
+    optimizer.load_state_dict(saved["optimizer"])
+    for _ in range(10):
+        optimizer.step(lambda: ((x - 2).square().sum(), x.sum() - 1))
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
+    assert optimizer.multipliers.item() == pytest.approx(3, abs=0.1)
+
+
+def test_options_are_used_or_announced(device):
+    def trained(cycle=False, **options):
+        x = torch.ones(1, dtype=torch.float64, device=device, requires_grad=True)
+        optimizer = LCG([{"params": [x], "name": "a label", **options}])
+        if cycle:
+            torch.optim.lr_scheduler.OneCycleLR(optimizer, 25.0, total_steps=9)  # starts at 1
+        for _ in range(9):
+            optimizer.step(lambda: (x - 2).square().sum())
+        return x.item()
+
+    assert trained(weight_decay=0.5) < trained() != trained(cycle=True)
+    assert trained(cycle=True) == pytest.approx(trained(betas=(0.95, 0.999)))
+    with pytest.warns(UserWarning, match="'weight_decy' has no effect"):
+        trained(weight_decy=0.5)
+
+
+@pytest.mark.parametrize("domain", [None, L2Ball(1e3), Box(-9, 9)])
+def test_a_step_allocates_little_but_the_gradient(domain):
+    parts = [torch.randn(200, 500, requires_grad=True) for _ in range(3)]
+    optimizer = LCG(parts, domain)
+
+    def closure():
+        return sum(part.sum() for part in parts), parts[0].sum()
+
+    optimizer.step(closure)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        optimizer.step(closure)
+    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+    assert 1 <= allocated / sum(part.nbytes for part in parts) < 1.9

@@ -1,7 +1,8 @@
-"""The optimizer: torch's interface around the multipliers and the projected steps."""
+"""The optimizer: torch's interface around dual ascent and projected Adam steps."""
 
+import copy
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,44 +10,48 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..domains import Domain
-from ..domains.parameters import parameter_domain
-from ..utils.arrays import as_number, as_tensor, require_finite
-from ..utils.ranks import Ranks
-from .data_parallel import call_and_join
-from .evaluation import Evaluation
-from .levels import Levels
-from .projected_gradient import Iterate
+from ..utils.ranks import Group, Ranks
+from . import dual_ascent, prodigy
+from .batch_values import CHECK_EVERY, BatchValues, warn_of_unmet
+from .closure import Closure
+from .groups import DEFAULTS, ParameterGroup, check_options, named_parameters
+from .migration import from_version_1
+from .prodigy import State
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class LCG(torch.optim.Optimizer):
-    """Minimise a loss under constraints on mini-batches, with the parameters in a compact set.
+    """Minimise a loss under constraints on mini-batches, with no learning rate to tune.
 
-    The engine is projected gradient with momentum, not the paper's LCG: each step descends on
-    a weighted sum of `loss - level` and the constraints, shifts weight to the largest of them,
-    and moves the level to where the sum is zero. The paper has no theory for mini-batches, so
-    there is no certificate: check the constraints on all the data afterwards.
+    The engine is not the paper's LCG. It is Adam on a Lagrangian, with Prodigy's step length, the
+    multipliers of `nn.ConstrainedLoss`, a projection onto the domain if there is one, and an
+    average of the iterates. There is no certificate: check the constraints on all the data
+    afterwards. To keep an optimizer of your own, use `nn.ConstrainedLoss`.
 
     Args:
-        params: Parameters, named parameters, or groups, each of which may have its own
-            `domain` and `lr`.
-        domain: The set of a group's trainable parameters as one vector, or a dict from parameter
-            name to set. Each group is held to it separately.
+        params: Parameters, named parameters, or groups, each of which may have its own `domain`,
+            `lr`, `betas` and `weight_decay`.
+        domain: The set of a group's trainable parameters as one vector, a dict from parameter name
+            to set, or `None` for no set. Each group is held to it separately. A start outside is
+            moved in, with a warning if that is far.
         lr: A factor on the step length, which is otherwise found automatically.
+        betas: Adam's rates of decay for the gradient and its square.
+        weight_decay: As in AdamW.
         group: A `torch.distributed` group over which values and gradients are averaged. With
             `None`, that of a `DistributedDataParallel` which the closure runs, if any.
 
     Raises:
         TypeError: If `params` is a module, or a parameter is not float32 or float64.
-        ValueError: If a group has no domain, `lr` is negative, or nothing is trainable.
+        ValueError: If an option is out of range or belongs to another optimizer, a domain does not
+            fit its parameters, or nothing is trainable.
 
     Example:
-        >>> optimizer = LCG(model.parameters(), L2Ball(10))
-        >>> optimizer.step(lambda: (loss(model), {"size": size(model) - 1}))
+        >>> optimizer = LCG(model.parameters())
+        >>> optimizer.step(lambda: (loss(model, batch), {"size": size(model) - 1}))
     """
 
-    state: Any  # keyed by name, not by parameter: a group moves as one vector
+    state: Any  # by parameter, and under "duals" and "group 0", ... for what they share
 
     def __init__(
         self,
@@ -54,27 +59,43 @@ class LCG(torch.optim.Optimizer):
         domain: Domain | Mapping[str, Domain] | None = None,
         *,
         lr: float = 1.0,
-        group: "torch.distributed.ProcessGroup | None" = None,
+        betas: tuple[float, float] = DEFAULTS["betas"],
+        weight_decay: float = DEFAULTS["weight_decay"],
+        group: Group = None,
     ) -> None:
         if isinstance(params, torch.nn.Module):
             raise TypeError("params is a module: pass model.named_parameters()")
-        self._ranks = Ranks(group)
-        super().__init__(params, {"domain": domain, "lr": lr})
+        self._ranks, self._reported = Ranks(group), set[str]()
+        options = {"domain": domain, "lr": lr, "betas": betas, "weight_decay": weight_decay}
+        super().__init__(params, options)
         if isinstance(domain, Mapping):
-            known = {name for each in self.param_groups for name, _ in _named(each)}
+            known = {name for each in self.param_groups for name, _ in named_parameters(each)}
             unknown = [name for name in domain if name not in known]
             if unknown:
                 raise ValueError(f"domain names {unknown[0]!r}, which is not a parameter")
-        self._blocks()
+        self._groups()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Both unpickling and `load_state_dict` end here."""
         super().__setstate__(state)
         self.__dict__.setdefault("_ranks", Ranks())
+        self._reported = set()
+        for options in (self.defaults, *self.param_groups):
+            options.update(DEFAULTS | options)
+        if "levels" in self.state:
+            with torch.no_grad():
+                migrated = from_version_1(self.state, self.param_groups)
+            self.state.clear()
+            self.state.update(migrated)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with any options of their own. A refused group is not added."""
         super().add_param_group(param_group)
         try:
-            self._block(len(self.param_groups) - 1)
+            check_options(param_group)
+            ParameterGroup(
+                len(self.param_groups) - 1, param_group, self.defaults["domain"], self.state
+            )
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -82,114 +103,112 @@ class LCG(torch.optim.Optimizer):
     @property
     def level(self) -> float | None:
         """A running estimate of the constrained loss, and not a bound; `None` before any step."""
-        return self.state["levels"]["level"] if "levels" in self.state else None
+        return self.state["duals"]["level"] if "duals" in self.state else None
 
     @property
     def multipliers(self) -> Tensor | None:
         """Estimates, one for each constraint entry in order; `None` before any step."""
-        if "levels" not in self.state:
-            return None
-        return self.state["levels"]["mean_weights"][1:] / self.state["levels"]["mean_weights"][0]
+        return self.state["duals"]["mean_multipliers"].clone() if "duals" in self.state else None
 
-    def _block(self, at: int) -> "_Block | None":
-        group = self.param_groups[at]
-        if as_number(group["lr"], "lr") < 0:
-            raise ValueError(f"lr must not be negative, not {group['lr']}")
-        named = _named(group)
-        trainable = {name: parameter for name, parameter in named if parameter.requires_grad}
-        if not trainable:
-            return None
-        for name, parameter in trainable.items():
-            as_tensor(parameter, f"parameter {name!r}")
-        domain = group["domain"]
-        if domain is None:
-            raise ValueError(f"parameter group {at} has no domain: give one, such as L2Ball(100)")
-        if isinstance(domain, Mapping):
-            if "param_names" not in group:
-                raise ValueError("a dict as domain needs names: pass model.named_parameters()")
-            # The default dict is shared by the groups; and a parameter may be frozen for a time.
-            others = domain if domain is self.defaults["domain"] else dict(named)
-            domain = {n: s for n, s in domain.items() if n in trainable or n not in others}
-        positions = [place for place, (name, _) in enumerate(named) if name in trainable]
-        return _Block(f"group {at}", trainable, positions, parameter_domain(named, domain), group)
-
-    def _blocks(self) -> "list[_Block]":
-        blocks = [block for at in range(len(self.param_groups)) if (block := self._block(at))]
-        if not blocks:
+    def _groups(self) -> list[ParameterGroup]:
+        groups = [
+            ParameterGroup(at, options, self.defaults["domain"], self.state)
+            for at, options in enumerate(self.param_groups)
+        ]
+        if not any(group.parameters for group in groups):
             raise ValueError("there are no trainable parameters: none has requires_grad=True")
-        return blocks
-
-    def _iterate(self, block: "_Block", held: Tensor) -> Iterate:
-        """The block's iterate, started anew if the parameters changed since the last step."""
-        saved = self.state.get(block.key)
-        iterate = None
-        if saved is not None and saved["positions"] == block.positions:
-            iterate = Iterate(**_moved(saved["walk"], held.device, held.dtype))
-            if torch.equal(iterate.average, held):
-                return iterate
-        for name, parameter in block.parameters.items():
-            require_finite(parameter, f"parameter {name!r}")
-        return Iterate.start(block.domain, self._ranks.first(held.clone()))
+        return [group for group in groups if group.parameters]
 
     @torch.no_grad()
     def step(self, closure: Callable[[], object] | None = None) -> Tensor:  # type: ignore[override]
-        """Take one step, and return the batch's loss. After an error, nothing has changed.
+        """Take one step. A batch that raises an error leaves no trace, so it can be skipped.
 
-        `closure()` runs the model and returns `(loss, constraints)`, or the loss alone; it does
-        not call `backward`. The constraints, each to be at most zero, are a tensor, or a list or
-        dict of tensors.
+        Args:
+            closure: Runs the model and returns `(loss, constraints)`, `(loss, constraints,
+                equalities)` or the loss alone, as `nn.ConstrainedLoss` takes them. It does not
+                call `backward`.
+
+        Returns:
+            The batch's loss.
+
+        Raises:
+            TypeError: If there is no closure, or it returns something else.
+            ValueError: If a value or a gradient is not finite, a function has no gradient, or the
+                constraints' names or sizes change.
         """
         if not callable(closure):
-            raise TypeError("step needs a closure that returns (loss, constraints)")
-        blocks = self._blocks()
-        parameters = [each for block in blocks for each in block.parameters.values()]
-        held = [block.read() for block in blocks]
-        iterates = [self._iterate(*pair) for pair in zip(blocks, held, strict=True)]
+            raise TypeError(
+                "step needs a closure that returns (loss, constraints); for a loop that calls "
+                "backward, use torchlcg.nn.ConstrainedLoss with any torch optimizer"
+            )
+        groups = self._groups()
+        parameters = [each for group in groups for each in group.parameters]
+        function = Closure(closure, parameters, self._ranks)
+        for group in groups:
+            group.prepare(self._ranks)
         try:
-            for block, iterate in zip(blocks, iterates, strict=True):
-                block.write(iterate.point)
-            with torch.enable_grad():
-                returned, self._ranks = call_and_join(closure, parameters, self._ranks)
-                batch = Evaluation(returned, parameters, self._ranks)
-            levels = self._levels(batch)
-            gradients = batch.gradient(levels.weights()).split([len(each) for each in held])
-            iterates = [
-                iterate.after(block.domain, gradient.to(iterate.point), float(block.group["lr"]))
-                for block, iterate, gradient in zip(blocks, iterates, gradients, strict=True)
-            ]
-            levels = levels.after(batch.values)
-            held = [iterate.average for iterate in iterates]
+            for parameter in parameters:
+                prodigy.look_ahead(parameter, self.state[parameter])
+            batch, values = function.evaluate()
+            self._ranks = function.ranks
+            duals, weights = self._ascend(batch, values)
+            found = iter(function.gradients(batch.vector, weights))
+            gradients = [[next(found) for _ in group.parameters] for group in groups]
+            norms = [prodigy.norm(each) for each in gradients]
+            if not math.isfinite(sum(norms)):
+                raise ValueError(
+                    f"the gradient of {function.culprit(len(batch.pieces))} is NaN or infinite on "
+                    "this batch; no step was taken"
+                )
+            for group, own, norm in zip(groups, gradients, norms, strict=True):
+                group.step(own, norm)
         finally:
-            for block, vector in zip(blocks, held, strict=True):
-                block.write(vector)
-        self.state["levels"] = vars(levels)
-        for block, iterate in zip(blocks, iterates, strict=True):
-            iterate = replace(iterate, average=block.read())  # as rounded to each parameter's dtype
-            self.state[block.key] = {"positions": block.positions, "walk": vars(iterate)}
+            for parameter in parameters:
+                parameter.copy_(self.state[parameter]["average"])
+        self.state["duals"] = duals
+        if duals["steps"] % CHECK_EVERY == 0:
+            unmet = dual_ascent.unmet(duals["multipliers"], duals["statistics"])
+            warn_of_unmet(batch.layout, unmet, self._reported)
         return batch.loss.detach()
 
-    def _levels(self, batch: Evaluation) -> Levels:
-        batch.require_gradient_paths()
-        if "levels" in self.state:
-            levels = Levels(**self.state["levels"])
-        else:
-            levels = Levels.start(batch.layout, batch.values)
-        if batch.layout != levels.layout:
-            raise ValueError(
-                "the closure must return the same constraints on every batch, but their names "
-                f"and sizes went from {dict(levels.layout[1:])} to {dict(batch.layout[1:])}"
-            )
-        return levels.with_slopes(batch.gradient_norms()) if levels.wants_slopes() else levels
+    def _ascend(self, batch: BatchValues, values: Tensor) -> tuple[State, Tensor]:
+        """The multipliers' next state, and the weights of this batch's values."""
+        if (duals := self.state.get("duals")) is None:
+            zeros, statistics = dual_ascent.start(values)
+            duals = {"layout": batch.layout, "steps": 0, "level": 0.0, "statistics": statistics}
+            duals |= {"multipliers": zeros, "mean_multipliers": zeros}
+        batch.require_layout(duals["layout"])
+        multipliers, statistics, weights = dual_ascent.ascend(
+            duals["multipliers"], duals["statistics"], values, batch.inequalities
+        )
+        share = prodigy.averaging_share(duals["steps"] + 1)
+        mean = duals["mean_multipliers"].lerp(weights[1:] / weights[0], share)
+        lagrangian = (values[0] + mean @ values[1:]).item()
+        return {
+            "layout": batch.layout,
+            "steps": duals["steps"] + 1,
+            "level": duals["level"] + share * (lagrangian - duals["level"]),
+            "multipliers": multipliers,
+            "mean_multipliers": mean,
+            "statistics": statistics,
+        }, weights
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values, safe for `weights_only`. The domains are not included."""
+        """A snapshot of tensors and plain values, safe for `weights_only`, without the domains."""
         saved = super().state_dict()
         for group in saved["param_groups"]:
             del group["domain"]
-        return {**saved, "version": STATE_VERSION}
+        return {**saved, "state": copy.deepcopy(saved["state"]), "version": STATE_VERSION}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue exactly where `state_dict` was taken, given the model's state from then too."""
+        """Continue exactly where `state_dict` was taken, given the model's state from then too.
+
+        Args:
+            state_dict: From `state_dict()` of this version or an earlier one.
+
+        Raises:
+            ValueError: If it is from another optimizer, a later version or other parameters.
+        """
         version = state_dict.get("version")
         if not isinstance(version, int):
             raise ValueError("state_dict has no version: it is not from torchlcg.optim.LCG")
@@ -200,47 +219,22 @@ class LCG(torch.optim.Optimizer):
             )
         if len(state_dict["param_groups"]) != len(self.param_groups):
             raise ValueError("state_dict has a different number of parameter groups")
-        state, groups = dict(state_dict["state"]), []
+        state, groups = copy.deepcopy(state_dict["state"]), []
         pairs = zip(state_dict["param_groups"], self.param_groups, strict=True)
         for at, (saved, own) in enumerate(pairs):
-            _require_same_size(state.get(f"group {at}"), own["params"], at)
+            if not _fits(state, at, saved["params"], own["params"]):
+                raise ValueError(f"state_dict is for parameters of other sizes, in group {at}")
             saved = {key: value for key, value in saved.items() if key != "param_names"}
             groups.append({**saved, "domain": own["domain"]})
-        if "levels" in state:
-            state["levels"] = _moved(state["levels"], torch.device("cpu"), torch.float64)
+        for key in {"duals", "levels"} & state.keys():  # `map_location` may have moved them
+            state[key] = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in state[key].items()}
         super().load_state_dict({"state": state, "param_groups": groups})
 
 
-@dataclass(frozen=True)
-class _Block:
-    """A group's trainable parameters, as one vector in one set."""
-
-    key: str
-    parameters: dict[str, Tensor]
-    positions: list[int]  # in the group, which may hold frozen parameters too
-    domain: Domain
-    group: dict[str, Any]
-
-    def read(self) -> Tensor:
-        return torch.cat([parameter.reshape(-1) for parameter in self.parameters.values()])
-
-    def write(self, vector: Tensor) -> None:
-        pieces = vector.split([parameter.numel() for parameter in self.parameters.values()])
-        for parameter, piece in zip(self.parameters.values(), pieces, strict=True):
-            parameter.copy_(piece.view(parameter.shape))
-
-
-def _named(group: dict[str, Any]) -> list[tuple[str, Tensor]]:
-    names = group.get("param_names") or map(str, range(len(group["params"])))
-    return list(zip(names, group["params"], strict=True))
-
-
-def _moved(fields: dict[str, Any], device: torch.device, dtype: torch.dtype) -> dict[str, Any]:
-    return {k: v.to(device, dtype) if isinstance(v, Tensor) else v for k, v in fields.items()}
-
-
-def _require_same_size(saved: dict[str, Any] | None, parameters: list[Tensor], at: int) -> None:
-    if saved is not None:
-        size = sum(p.numel() for place, p in enumerate(parameters) if place in saved["positions"])
-        if size != len(saved["walk"]["point"]):
-            raise ValueError(f"state_dict is for parameters of other sizes, in group {at}")
+def _fits(state: dict[Any, State], at: int, keys: list[int], parameters: list[Tensor]) -> bool:
+    shared = state.get(f"group {at}", {})
+    if "walk" in shared:  # version 1
+        size = sum(p.numel() for place, p in enumerate(parameters) if place in shared["positions"])
+        return size == len(shared["walk"]["point"])
+    pairs = zip(keys, parameters, strict=False)
+    return all(state[key]["average"].shape == own.shape for key, own in pairs if key in state)
