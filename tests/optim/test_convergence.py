@@ -84,7 +84,7 @@ def test_units_do_not_matter(loss_unit, limit_unit, device):
     def closure():
         return loss_unit * (x - 2).square().sum(), limit_unit * torch.stack([x.sum() - 1, x[0] - 9])
 
-    run(optimizer, closure, 1500)
+    run(optimizer, closure, 900)
     assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
     assert optimizer.level / loss_unit == pytest.approx(4.5, rel=0.05)
     multipliers = optimizer.multipliers * limit_unit / loss_unit
@@ -93,7 +93,7 @@ def test_units_do_not_matter(loss_unit, limit_unit, device):
 
 def test_an_equality_from_a_start_with_no_loss_gradient(device):
     x = parameter([0.0, 0.0], device)
-    run(LCG([x], Box(-5, 5)), lambda: (x @ x, [x.sum() - 1, 1 - x.sum()]), 1000)
+    run(LCG([x], Box(-5, 5)), lambda: (x @ x, [x.sum() - 1, 1 - x.sum()]), 800)
     assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
 
 

@@ -34,7 +34,9 @@ def from_version_1(old: dict[Any, State], groups: list[dict[str, Any]]) -> dict[
         sizes = [parameter.numel() for parameter in parameters]
         vectors = (walk[name].split(sizes) for name in ("origin", "point", "average", "momentum"))
         for parameter, *pieces in zip(parameters, *vectors, strict=True):
-            origin, point, average, momentum = (each.to(parameter).view_as(parameter) for each in pieces)
+            origin, point, average, momentum = (
+                each.to(parameter).view_as(parameter) for each in pieces
+            )
             own = state[parameter] = prodigy.start_parameter(point)
             own.update(steps=steps, average=average.clone(), exp_avg=momentum / loss_weight)
             own["origin"] = prodigy.sample(origin).clone()

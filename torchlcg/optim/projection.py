@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..domains import Box, Domain, L2Ball
 from ..domains.base import projection
+from ..domains.flat import FlatDomain
 from ..domains.product import vertex_of
 from .prodigy import State, norm
 
@@ -36,6 +37,9 @@ class Part:
         given = _joined(self.parameters)
         point = projection(self.domain, given)
         if point is None:
+            flat = FlatDomain(self.domain, tuple(given.shape), given.dtype, given.device)
+            if flat.contains(given.reshape(-1)):
+                return
             point = _approach(
                 self.domain, vertex_of(self.domain, -given), given, _FIRST_ORACLE_CALLS
             )
