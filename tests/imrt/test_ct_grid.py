@@ -107,6 +107,19 @@ def test_a_file_of_pyradplan_counts_from_0(tmp_path):
     assert (case.ct.rim, theirs.ct.rim) == (0.5, 0)
 
 
+@pytest.mark.parametrize("scrambled", [False, True])
+def test_a_file_of_pyradplan_whose_slices_are_not_square(scrambled, tmp_path):
+    z, y, x = np.indices(files.SHAPE)
+    cube, workspace = 1.0 + z + y + x, files.matrad_workspace()
+    nz, ny, nx = files.SHAPE
+    saved = cube.reshape((nz, nx, ny) if scrambled else files.SHAPE).swapaxes(1, 2)
+    workspace["dij"]["physicalDose"] = scipy.sparse.csc_array(np.outer(saved, np.ones(15)))
+    workspace["dij"]["beamNum"] -= 1
+    workspace["dij"]["rayNum"] -= 1
+    case = imrt.load_case(files.save_mat5(tmp_path, workspace))
+    np.testing.assert_array_equal(case.grid.cube(case.matrix.to_dense()[:, 0]), cube)
+
+
 def image(grid):
     """As much of a SimpleITK image as is read."""
     fields = {"Size": grid.shape, "Spacing": grid.spacing, "Origin": grid.origin}

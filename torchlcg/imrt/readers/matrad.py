@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..grid import Grid
 from ..limits import check_size
 from .common import dose_matrix, fortran_rows, numbers, workspace
 from .rays import Beam, case_of_rays, distinct, require_photons
+
+_CLEARLY = 0.7  # in the wrong order a real dose is some ten times as rough
 
 
 def read_matrad(path: Path) -> Case:
@@ -24,9 +27,8 @@ def read_matrad(path: Path) -> Case:
         dij, stf = file["dij"], file["stf"]
         if "radiationMode" in stf:
             require_photons(stf.each("radiationMode")[0].text())
-        plain = _grid(dij["doseGrid"])
-        grid = Grid(plain.shape, plain.spacing, plain.origin, fortran_rows(plain.shape))
-        ct = _grid(dij["ctGrid"]) if "ctGrid" in dij else plain
+        grid = _grid(dij["doseGrid"])
+        ct = _grid(dij["ctGrid"]) if "ctGrid" in dij else grid
         matrix = dose_matrix(dij["physicalDose"].first())
         if matrix.shape[0] != np.prod(grid.shape):
             raise ValueError(f"dij.doseGrid does not fit a matrix of {matrix.shape[0]:,} voxels")
@@ -36,6 +38,8 @@ def read_matrad(path: Path) -> Case:
         )
         # pyRadPlan counts beams and rays from 0, and its dose reaches the edge of the outer cells.
         first = 0 if beam.min() == 0 == ray.min() else 1
+        rows = fortran_rows(grid.shape) if first else _rows_of_pyradplan(grid.shape, matrix)
+        grid = Grid(grid.shape, grid.spacing, grid.origin, rows)
         counted = "pln" in file and "numOfFractions" in file["pln"]
         return case_of_rays(
             matrix,
@@ -57,6 +61,18 @@ def _grid(grid: Value) -> Grid:
         for name, axis in zip("zyx", axes, strict=True)
     ]
     return Grid([len(axis) for axis in axes], spacing, [axis[0] for axis in axes])
+
+
+def _rows_of_pyradplan(shape: tuple[int, ...], matrix: Any) -> np.ndarray:
+    """Each cell's row. pyRadPlan 0.5 swaps x and y as if each had the other's length, which
+    scrambles a slice that is not square. A file names no version, so the smoother dose tells."""
+    proper, total = fortran_rows(shape), matrix.sum(1)
+    scrambled = np.arange(proper.size, dtype=np.int32).reshape(shape).swapaxes(1, 2).reshape(shape)
+
+    def roughness(rows: np.ndarray) -> float:
+        return sum(abs(np.diff(total[rows], axis=axis)).sum() for axis in (1, 2))
+
+    return scrambled if roughness(scrambled) < _CLEARLY * roughness(proper) else proper
 
 
 def _structures(cst: Value, ct: Grid) -> dict[str, np.ndarray]:
