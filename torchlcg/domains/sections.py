@@ -40,8 +40,8 @@ class Section:
         self._sizes = [part.whole.size for part in self._parts]
         cuts = [part for part in self._parts if isinstance(part, _Cut)]
         self.extent = max(cut.domain._extent() for cut in cuts)  # the length of a longest point
-        side = max(min(cut.whole.shape) for cut in cuts)
-        self._patience = max(_FEWEST_ROUNDS, side // _ROWS_A_ROUND)
+        self.side = max(min(cut.whole.shape) for cut in cuts)
+        self._patience = max(_FEWEST_ROUNDS, self.side // _ROWS_A_ROUND)
         self._unproven = 0  # rounds
 
     @staticmethod
@@ -54,12 +54,15 @@ class Section:
     def factors(self) -> list[Factor]:
         return [(part.whole.original, part.shape) for part in self._parts]
 
-    def follow(self, point: Tensor, target: Tensor) -> None:
-        """Hold `point` and the last one, as far as their rank allows, and `target`'s projection."""
+    def follow(self, point: Tensor, target: Tensor, spare: int = 0) -> None:
+        """Hold `point` and the last one, as far as their rank allows, and `target`'s projection.
+
+        That many more of the target's leading vectors are kept as `spare` room.
+        """
         self._last_sizes = self._small_sizes()
         pieces = point.split(self._sizes), target.split(self._sizes)
-        for part, *own in zip(self._parts, *pieces, strict=True):
-            part.follow(*own)
+        for part, own, aim in zip(self._parts, *pieces, strict=True):
+            part.follow(own, aim, spare)
 
     def compress(self, vectors: Tensor) -> Tensor:
         """The coordinates in the subspace of a vector, or of each row of a matrix."""
@@ -97,9 +100,9 @@ class Section:
         (bound, estimate), self._unproven = found.sum(0).tolist(), self._unproven + 1
         if value - estimate <= wanted or self._unproven > self._patience:
             slack = _SLACK * max(value - estimate, wanted) / len(owns)
-            for at, (part, *own) in enumerate(owns):
-                if isinstance(part, _Cut) and part.bases is not None:
-                    found[at, 0] = part.prove(*own, slack)
+            for at, (part, own, small) in enumerate(owns):
+                if isinstance(part, _Cut):
+                    found[at, 0] = part.prove(own, small, slack)
             bound = estimate = found[:, 0].sum().item()
             self._unproven = 0
         return bound, estimate
@@ -111,7 +114,7 @@ class _Whole:
     def __init__(self, domain: Domain, shape: tuple[int, ...], within: FlatDomain) -> None:
         self.whole, self.shape = FlatDomain(domain, shape, within.dtype, within.device), shape
 
-    def follow(self, point: Tensor, target: Tensor) -> None:
+    def follow(self, point: Tensor, target: Tensor, spare: int) -> None:
         """It holds every point already."""
 
     def compress(self, vectors: Tensor) -> Tensor:
@@ -137,18 +140,18 @@ class _Cut(_Whole):
     def __init__(self, domain: SpectralDomain, shape: tuple[int, ...], within: FlatDomain) -> None:
         super().__init__(domain, shape, within)
         self.domain, self.symmetric = domain, domain._square
-        self.bases: tuple[Tensor, Tensor] | None = None
+        self._bases: tuple[Tensor, Tensor] | None = None
         self._last_bases: tuple[Tensor, Tensor] | None = None
         self._block = torch.empty(shape[0], 0, dtype=torch.float64, device=within.device)
         self._rank = _SPARE  # that the block expects of the next projection
         self._held: list[Spectrum] = []  # the last two points
         self._draws = 0
 
-    def follow(self, point: Tensor, target: Tensor) -> None:
-        width, self._last_bases = self._block.shape[1], self.bases
-        lead = self._lead(target.view(self.whole.shape))
+    def follow(self, point: Tensor, target: Tensor, spare: int) -> None:
+        width, self._last_bases = self._block.shape[1], self._bases
+        lead = self._lead(target.view(self.whole.shape), spare)
         if len(lead.values) > _WIDEST * min(self.whole.shape):
-            self.bases, self._held, self.shape = None, [], self.whole.shape
+            self._bases, self._held, self.shape = None, [], self.whole.shape
             return
         if width:
             own = self._spectrum(self.compress(point)).first(width)
@@ -159,12 +162,12 @@ class _Cut(_Whole):
         right = left
         if not self.symmetric:
             right = torch.linalg.qr(torch.cat([own.right for own in spectra], 1)).Q
-        self.bases, self.shape = (left, right), (left.shape[1], right.shape[1])
+        self._bases, self.shape = (left, right), (left.shape[1], right.shape[1])
 
-    def _lead(self, target: Tensor) -> Spectrum:
+    def _lead(self, target: Tensor, spare: int) -> Spectrum:
         """The top of the target's spectrum, by a step of block Lanczos from the last one's."""
         target = symmetric_part(target) if self.symmetric else target
-        width = min(self._rank + max(_SPARE, self._rank // 8), min(target.shape) // 3)
+        width = min(self._rank + max(_SPARE, self._rank // 8) + spare, min(target.shape) // 3)
         block = self._block[:, :width]
         if lacking := width - block.shape[1]:
             self._draws += 1
@@ -177,14 +180,14 @@ class _Cut(_Whole):
 
     def _spectrum(self, small: Tensor) -> Spectrum:
         core = self.domain._decompose(small.view(self.shape))
-        if self.bases is None:
+        if self._bases is None:
             return core
-        return Spectrum(self.bases[0] @ core.left, core.values, self.bases[1] @ core.right)
+        return Spectrum(self._bases[0] @ core.left, core.values, self._bases[1] @ core.right)
 
     def compress(self, vectors: Tensor) -> Tensor:
-        if self.bases is None:
+        if self._bases is None:
             return vectors
-        left, right = self.bases
+        left, right = self._bases
         return (left.T @ (vectors.unflatten(-1, self.whole.shape) @ right)).flatten(-2)
 
     def transport(self, vectors: Tensor) -> Tensor:
@@ -192,20 +195,18 @@ class _Cut(_Whole):
             return self.compress(vectors)
         left, right = self._last_bases
         cores = vectors.unflatten(1, (left.shape[1], right.shape[1]))
-        if self.bases is not None:
-            left, right = self.bases[0].T @ left, self.bases[1].T @ right
+        if self._bases is not None:
+            left, right = self._bases[0].T @ left, self._bases[1].T @ right
         return (left @ cores @ right.T).flatten(1)
 
     def expand(self, small: Tensor) -> Tensor:
-        if self.bases is None:
+        if self._bases is None:
             return small
-        left, right = self.bases
+        left, right = self._bases
         matrix = left @ small.view(self.shape) @ right.T
         return (symmetric_part(matrix) if self.symmetric else matrix).view(-1)
 
     def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
-        if self.bases is None:
-            return super().estimate(direction, compressed)
         least = torch.stack(
             [1.001 * direction.norm(), self.domain._top(-compressed.view(self.shape))]
         )

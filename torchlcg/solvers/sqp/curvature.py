@@ -180,7 +180,7 @@ class CarriedCurvature(Curvature):
         self, step: Array, turn: Array, compress: Callable[[Array], Array], pairs: Array
     ) -> Array:
         square, seen = step @ step, float(step @ turn)
-        if not 1e-250 < square < 1e250:
+        if not 1e-250 < self.base * square < 1e250:
             return pairs
         least = _least_share(self.learnt, seen) * self.base
         self.learnt, self._factor = self.learnt + 1, 1.0

@@ -16,6 +16,7 @@ from .space import Space
 
 _HELD = 1e-13  # of the point's squared length; less than this outside the section is rounding
 _SHARES = 0.4 ** np.arange(12)
+_LONGEST = 50  # extents of the set, that a gradient's typical singular value may step over
 _NEAR = 30  # accuracies, which make about the tolerance; a gap within it is worth proving
 
 
@@ -32,10 +33,7 @@ class OnSection:
 
     def solve(self, program: Program) -> tuple[Array, Array]:
         section, x = self.section, program.x
-        target = np.dot(program.duals / -(self.curvature.base + program.prox), program.slopes)
-        target += x
-        section.follow(self._tensor(x), self._tensor(target))
-        del target
+        program = self._follow(program)
         core, slopes = self._compress(x), self._compress(program.slopes)
         curvature = self.curvature.carry(self._compress, self._transport, len(core))
         project = projection_on(section.factors, self.device)
@@ -63,13 +61,30 @@ class OnSection:
         step -= taken * x
         return step, trial.duals
 
+    def _follow(self, program: Program) -> Program:
+        """Move the section to the step that the last duals suggest.
+
+        Constraints need room in it, or their duals are not determined. Newton's method also loses
+        them as the curvature vanishes, so they bring a slight proximal term.
+        """
+        x, constraints = program.x, int(program.rows.max())
+        target = np.dot(program.duals, program.slopes)
+        if constraints:
+            longest = _LONGEST * max(self.section.extent, math.sqrt(x @ x))
+            typical = math.sqrt(target @ target / self.section.side)
+            program = program._replace(prox=program.prox + typical / longest)
+        target /= -(self.curvature.base + program.prox)
+        target += x
+        self.section.follow(self._tensor(x), self._tensor(target), constraints // 2)
+        return program
+
     def falls(self, direction: Array, program: Program) -> tuple[float, float]:
         """A proven limit on how far `direction @ x` can fall in the set, and an estimate.
 
         `direction` is the last solution's, of the Lagrangian.
         """
-        value, own = float(direction @ program.x), map(self._tensor, (direction, self._direction))
-        bound, estimate = self.section.least(*own, value, _NEAR * program.accuracy)
+        value, small = float(direction @ program.x), self._tensor(self._direction)
+        bound, estimate = self.section.least(self._tensor(direction), small, value, _NEAR * program.accuracy)
         return value - bound, value - estimate
 
     def _tensor(self, array: Array) -> Tensor:
