@@ -20,6 +20,7 @@ from .spectral import SpectralDomain, Spectrum, symmetric_part
 _WHOLE_UP_TO = 64  # rows or columns; a decomposition of so few costs less than keeping bases
 _WIDEST = 0.25  # of the shorter side; a section is three blocks, and wider ones save nothing
 _SPARE = 4  # vectors followed beyond the rank, from which it can grow
+_PASSES, _SLIGHT = 6, 0.1  # of block Lanczos in a round, and the share of its gain that ends them
 _NEGLIGIBLE = 1e-13  # a value of a point's spectrum, as a share of the largest
 _ROWS_A_ROUND = 100  # a round between proofs for each this many rows keeps them a tenth of the work
 _FEWEST_ROUNDS = 4  # between proofs
@@ -149,7 +150,7 @@ class _Cut(_Whole):
 
     def follow(self, point: Tensor, target: Tensor, spare: int) -> None:
         width, self._last_bases = self._block.shape[1], self._bases
-        lead = self._lead(target.view(self.whole.shape), spare)
+        lead = self._lead(point, target, spare)
         if len(lead.values) > _WIDEST * min(self.whole.shape):
             self._bases, self._held, self.shape = None, [], self.whole.shape
             return
@@ -164,18 +165,29 @@ class _Cut(_Whole):
             right = torch.linalg.qr(torch.cat([own.right for own in spectra], 1)).Q
         self._bases, self.shape = (left, right), (left.shape[1], right.shape[1])
 
-    def _lead(self, target: Tensor, spare: int) -> Spectrum:
-        """The top of the target's spectrum, by a step of block Lanczos from the last one's."""
-        target = symmetric_part(target) if self.symmetric else target
-        width = min(self._rank + max(_SPARE, self._rank // 8) + spare, min(target.shape) // 3)
-        block = self._block[:, :width]
+    def _lead(self, point: Tensor, target: Tensor, spare: int) -> Spectrum:
+        """The top of the target's spectrum, by block Lanczos from the last one's.
+
+        It goes on while the projection comes much nearer to the target, against the point's.
+        """
+        own = (point @ target - point @ point / 2).item()  # nearness, up to a constant
+        matrix = target.view(self.whole.shape)
+        matrix = symmetric_part(matrix) if self.symmetric else matrix
+        width = min(self._rank + max(_SPARE, self._rank // 8) + spare, min(matrix.shape) // 3)
+        block, nearness = self._block[:, :width], -math.inf
         if lacking := width - block.shape[1]:
             self._draws += 1
-            drawn = random_block(target.shape[1], lacking, target.device, self._draws)
-            block = torch.linalg.qr(torch.cat([block, target @ drawn], 1)).Q
-        lead = self.domain._ritz(*block_lanczos(target, block, self.symmetric)).first(width)
-        rank = int(self.domain._shrink(lead.values).count_nonzero())
-        self._block, self._rank = lead.left, rank if rank < width else 3 * rank // 2
+            drawn = random_block(matrix.shape[1], lacking, matrix.device, self._draws)
+            block = torch.linalg.qr(torch.cat([block, matrix @ drawn], 1)).Q
+        for _ in range(_PASSES):
+            lead = self.domain._ritz(*block_lanczos(matrix, block, self.symmetric)).first(width)
+            block, shrunk = lead.left, self.domain._shrink(lead.values)
+            last, nearness = nearness, (shrunk @ (lead.values - shrunk / 2)).item()
+            rank = int(shrunk.count_nonzero())
+            slight = nearness - last < _SLIGHT * abs(nearness - own) + 1e-14 * abs(own)
+            if slight or rank == width:  # a block that is full must grow first
+                break
+        self._block, self._rank = block, rank if rank < width else 3 * rank // 2
         return lead
 
     def _spectrum(self, small: Tensor) -> Spectrum:

@@ -1,0 +1,155 @@
+"""Solves on spectral sets that are large enough to be cut to sections.
+
+Answers are judged by NumPy's full decompositions: the Frank-Wolfe gap of the Lagrangian at the
+answer gives a lower bound that owes nothing to the solver's own.
+"""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import torchlcg
+from torchlcg import Box, Constraint, NuclearBall, Spectraplex
+
+ROWS, COLUMNS = 90, 120
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def randn(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def completion(rows=ROWS, columns=COLUMNS, share=0.8):
+    truth = randn(rows, 3) @ randn(3, columns)
+    places = (torch.rand(rows * columns) < 0.4).nonzero()[:, 0]
+    seen = truth.flatten()[places] + 0.1 * randn(len(places))
+    indices = torch.stack([torch.arange(len(places)), places])
+    shape = len(places), rows * columns
+    pick = torch.sparse_coo_tensor(indices, torch.ones_like(seen), shape, check_invariants=True)
+    ball = NuclearBall(share * np.linalg.norm(truth, "nuc"))
+
+    def error(matrix):
+        return (matrix.flatten()[places] - seen.to(matrix.dtype)).square().mean()
+
+    return error, torchlcg.SquaredHinge(pick, lower=seen, upper=seen), ball
+
+
+def least_over(domain, direction):
+    if isinstance(domain, NuclearBall):
+        return -domain.radius * np.linalg.norm(direction, 2)
+    return np.linalg.eigvalsh(direction + direction.T)[0] / 2
+
+
+def check(result, lagrangian, domain, accuracy=1e-5):
+    point = result.x.double().clone().requires_grad_()
+    value = lagrangian(point)
+    (slope,) = torch.autograd.grad(value, point)
+    bound = (value - (slope * point).sum()).item() + least_over(domain, slope.numpy())
+    assert result.status == "optimal"
+    assert result.lower_bound <= result.objective <= bound + accuracy * abs(bound)
+    answer = result.x.double().numpy()
+    if isinstance(domain, NuclearBall):
+        assert np.linalg.norm(answer, "nuc") <= domain.radius * (1 + accuracy / 100)
+    else:
+        assert (answer == answer.T).all() and np.linalg.eigvalsh(answer)[0] > -1e-12
+        assert answer.trace() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.fixture
+def decomposed(monkeypatch):
+    """The shorter side of each matrix that torch decomposes."""
+    sides = []
+    for name in ("svd", "svdvals", "eigh", "eigvalsh"):
+        own = getattr(torch.linalg, name)
+        monkeypatch.setattr(
+            torch.linalg, name, lambda m, own=own, **k: sides.append(min(m.shape)) or own(m, **k)
+        )
+    return sides
+
+
+@pytest.mark.parametrize("shape", [(ROWS, COLUMNS), (COLUMNS, ROWS)])
+@pytest.mark.parametrize("start", [0.0, 0.1], ids=["zero", "full rank"])
+def test_completion(shape, start):
+    error, _, ball = completion(*shape)
+    result = torchlcg.solve(error, domain=ball, x0=start * randn(*shape), convex=True)
+    check(result, error, ball)
+    assert np.linalg.matrix_rank(result.x, 1e-6) == 3 and result.iterations < 50
+
+
+def test_completion_in_float32():
+    error, _, ball = completion()
+    result = torchlcg.solve(error, domain=ball, x0=torch.zeros(ROWS, COLUMNS), convex=True)
+    check(result, error, ball, 1e-3)
+
+
+def test_built_in_completion_agrees_with_the_callable():
+    error, built_in, ball = completion()
+    start = torch.zeros(ROWS, COLUMNS, dtype=torch.float64)
+    plain = torchlcg.solve(error, domain=ball, x0=start, convex=True)
+    result = torchlcg.solve(built_in, domain=ball, x0=start)
+    check(result, error, ball, 1e-2)
+    assert result.lower_bound <= plain.objective == pytest.approx(result.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.6, 2.0], ids=["low rank", "high rank", "inside"])
+def test_the_nearest_point_is_the_thresholded_svd(share):
+    target = randn(ROWS, COLUMNS)
+    left, values, right = np.linalg.svd(target.numpy(), full_matrices=False)
+    kept = np.maximum(values - max(0, np.quantile(values, 1 - min(share, 1)) * (share < 1)), 0)
+    ball = NuclearBall(kept.sum() * max(share, 1))
+    result = torchlcg.solve(
+        lambda x: (x - target).square().sum(), domain=ball, x0=0 * target, convex=True, tol=1e-9
+    )
+    assert result.lower_bound <= ((values - kept) ** 2).sum()
+    np.testing.assert_allclose(result.x.numpy(), left * kept @ right, atol=1e-4)
+
+
+@pytest.mark.parametrize("domain", [Spectraplex(), NuclearBall(2)], ids=repr)
+def test_a_semidefinite_program(domain):
+    cost, rows, factor = randn(ROWS, ROWS), randn(4, ROWS**2), randn(ROWS, 3)
+    limits = rows @ (factor @ factor.T / factor.square().sum()).flatten()
+    held = Constraint(lambda x: rows @ x.flatten(), lower=limits, upper=limits)
+    result = torchlcg.solve(
+        lambda x: (cost * x).sum(), {"held": held}, domain=domain, x0=0 * cost, convex=True
+    )
+    prices = result.multipliers["held"]
+    check(result, lambda x: (cost * x).sum() + prices @ (rows @ x.flatten() - limits), domain)
+    torch.testing.assert_close(rows @ result.x.flatten(), limits, atol=1e-5, rtol=0)
+
+
+def test_a_weight_of_low_rank_beside_a_bias():
+    model, inputs = torch.nn.Linear(ROWS, 70).double(), randn(300, ROWS)
+    labels = inputs @ randn(ROWS, 2) @ randn(2, 70) + 5
+    ball = NuclearBall(100)
+
+    def error(weight, bias):
+        return (inputs @ weight.T + bias - labels).square().mean()
+
+    result = torchlcg.solve(
+        model,
+        objective=lambda own: error(own.weight, own.bias),
+        domain={"weight": ball, "bias": Box(-1, 1)},
+        convex=True,
+    )
+    assert (model.bias == 1).all()
+    result = dataclasses.replace(result, x=result.x["weight"])
+    check(result, lambda weight: error(weight, 1.0), ball)
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 6, 11])
+def test_the_bound_of_an_unfinished_solve_holds(rounds):
+    cost = randn(ROWS, ROWS)
+    for domain in (Spectraplex(), NuclearBall(2)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", torchlcg.ConvergenceWarning)
+            result = torchlcg.solve(
+                lambda x: (cost * x).sum(), domain=domain, x0=0 * cost, convex=True, max_iter=rounds
+            )
+        assert -np.inf < result.lower_bound <= least_over(domain, cost.numpy())
