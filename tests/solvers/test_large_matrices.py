@@ -13,6 +13,9 @@ import torch
 
 import torchlcg
 from torchlcg import Box, Constraint, NuclearBall, Spectraplex
+from torchlcg.domains.flat import FlatDomain
+from torchlcg.domains.sections import Section
+from torchlcg.utils.deadline import deadline
 
 ROWS, COLUMNS = 90, 120
 
@@ -153,3 +156,59 @@ def test_the_bound_of_an_unfinished_solve_holds(rounds):
                 lambda x: (cost * x).sum(), domain=domain, x0=0 * cost, convex=True, max_iter=rounds
             )
         assert -np.inf < result.lower_bound <= least_over(domain, cost.numpy())
+
+
+VAST = 520  # rows, beyond which nothing on a solve's path may decompose the whole matrix
+STARTS = {
+    "zero": lambda: 0 * randn(VAST, VAST),
+    "far": lambda: randn(VAST, VAST),
+    "identity": lambda: torch.eye(VAST, dtype=torch.float64) / VAST,
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchlcg.ConvergenceWarning")
+@pytest.mark.parametrize(("start", "convex"), [("zero", True), ("far", True), ("identity", None)])
+@pytest.mark.parametrize("domain", [Spectraplex(), NuclearBall(2)], ids=repr)
+def test_no_full_decomposition_of_a_vast_matrix(domain, start, convex, decomposed):
+    target = randn(VAST, VAST)
+    torchlcg.solve(
+        lambda x: (x - target).square().sum(),
+        domain=domain,
+        x0=STARTS[start](),
+        convex=convex,
+        max_iter=6,
+    )
+    assert 0 < max(decomposed) < VAST / 2
+
+
+def flat(domain):
+    return FlatDomain(domain, (VAST, VAST), torch.float64, torch.device("cpu"))
+
+
+@pytest.mark.parametrize("rank", [3, VAST])
+def test_a_vast_start_inside_stays(rank):
+    factor = randn(VAST, rank)
+    inside = factor @ factor.T / factor.square().sum()
+    for domain in (Spectraplex(), NuclearBall(1.01), NuclearBall(100)):
+        entered = flat(domain).enter(inside.flatten())
+        torch.testing.assert_close(entered, inside.flatten(), atol=1e-13, rtol=0)
+
+
+@pytest.mark.parametrize("rank", [3, VAST])
+def test_a_vast_start_outside_comes_in(rank):
+    outside = randn(VAST, rank) @ randn(rank, VAST)
+    norm = np.linalg.norm(outside, "nuc")
+    for ball in (NuclearBall(norm / 100), NuclearBall(norm / 3)):
+        entered = flat(ball).enter(outside.flatten()).view_as(outside)
+        assert np.linalg.norm(entered, "nuc") <= ball.radius * (1 + 1e-12)
+        assert entered.dist(outside) <= 1.25 * ball._project(outside).dist(outside)
+    entered = flat(Spectraplex()).enter(outside.flatten()).view_as(outside)
+    assert np.linalg.eigvalsh(entered)[0] > -1e-12 and entered.trace() == pytest.approx(1)
+
+
+def test_a_proof_that_time_cuts_short_leaves_a_true_bound():
+    direction, section = randn(VAST**2), Section(flat(NuclearBall(1)))
+    section.follow(0 * direction, -direction)
+    with deadline(-1.0):
+        bound, _ = section.least(direction, section.compress(direction), 0.0, np.inf)
+    assert -np.inf < bound <= -2 * np.linalg.norm(direction.view(VAST, VAST), 2)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..utils.deadline import check_deadline
+
 DENSE_UP_TO = 128  # rows; below this a full decomposition is faster than iterating
 _STEPS = 128
 _CHECK_EVERY = 8
@@ -63,6 +65,7 @@ def gram_matrix(wide: Tensor) -> Tensor:
     """`wide @ wide.T`, in half the work."""
     gram = wide.new_empty(len(wide), len(wide))
     for first in range(0, len(wide), _PANEL):
+        check_deadline()
         end = first + _PANEL
         gram[first:end, :end] = panel = wide[first:end] @ wide[:end].T
         gram[:first, first:end] = panel[:, :first].T
@@ -93,6 +96,7 @@ def eigenvalue_bound(matrix: Tensor, vector: Tensor, margin: float) -> Tensor:
 def is_definite(matrix: Tensor) -> bool:
     """By a Cholesky factorisation in place, a panel at a time, which ends at the first failure."""
     for first in range(0, len(matrix), _PANEL):
+        check_deadline()
         end = first + _PANEL
         panel = matrix[first:, first:end] - matrix[first:, :first] @ matrix[first:end, :first].T
         corner, failed = torch.linalg.cholesky_ex(panel[:_PANEL])

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import Array, require_finite
+from ..utils.deadline import deadline
 from .base import Coordinates, Domain
 from .builtin import BuiltIn, largest_entry
+from .entry import enter
 from .hulls import ConvexHull
+from .jacobians import factors
 from .product import Product, vertex_of
+from .spectral import is_vast
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,25 @@ class FlatDomain:
         if (form := self.coordinates) is not None:
             return torch.maximum(-form.lower, form.upper).max().item()
         direction = torch.linspace(1, 2, self.size, dtype=torch.float64, device=self.device)
-        return max(self.support(side * direction)[0].abs().max().item() for side in (1, -1))
+        return max(self.extreme_point(side * direction).abs().max().item() for side in (1, -1))
+
+    @cached_property
+    def vast(self) -> bool:
+        """Whether it has a spectral set that is too large to project on, or to probe at will."""
+        return any(is_vast(*part) for part in factors(self.original, self.shape))
+
+    def extreme_point(self, direction: Tensor) -> Tensor:
+        """For sampling the set: the oracle's vertex, or in a vast set one that costs less."""
+        if not self.vast:
+            return self.support(direction)[0]
+        parts, found = factors(self.original, self.shape), []
+        pieces = direction.split([math.prod(shape) for _, shape in parts])
+        for (part, shape), piece in zip(parts, pieces, strict=True):
+            if is_vast(part, shape):
+                found.append(part._leaning(piece.view(shape)).view(-1))
+            else:
+                found.append(FlatDomain(part, shape, self.dtype, self.device).support(piece)[0])
+        return torch.cat(found)
 
     def support(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """A vertex that minimises `direction @ x`, and a scalar that is at most the minimum."""
@@ -79,6 +101,11 @@ class FlatDomain:
         nearest = self.original._project(point.reshape(self.shape))
         return None if nearest is None else nearest.reshape(-1)
 
+    def enter(self, point: Tensor) -> Tensor | None:
+        """`project`, but a vast set may only come near the projection of a point outside it."""
+        with deadline(math.inf):  # there is no answer to give without a start
+            return enter(self.original, self.shape, point) if self.vast else self.project(point)
+
     def absolute(self, point: Tensor) -> Tensor:
         return point if self.origin is None else point + self.origin
 
@@ -95,7 +122,7 @@ class FlatDomain:
     def central_point(self) -> Tensor:
         """The point nearest the origin if that is cheap to find, or else a mean of vertices."""
         slope = torch.linspace(-1, 1.5, self.size, dtype=torch.float64, device=self.device)
-        if (nearest := self.project(torch.zeros_like(slope))) is not None:
+        if (nearest := self.enter(torch.zeros_like(slope))) is not None:
             return nearest
         return (self.support(slope)[0] + self.support(-slope)[0]) / 2
 

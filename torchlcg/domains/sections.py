@@ -6,11 +6,13 @@ and small decompositions, and is exact there. The bases follow the iterates from
 """
 
 import math
+from contextlib import suppress
 from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
+from ..utils.deadline import OutOfTime, seconds_left
 from .base import Domain
 from .eigen import block_lanczos, random_block
 from .flat import FlatDomain
@@ -103,7 +105,8 @@ class Section:
             slack = _SLACK * max(value - estimate, wanted) / len(owns)
             for at, (part, own, small) in enumerate(owns):
                 if isinstance(part, _Cut):
-                    found[at, 0] = part.prove(own, small, slack)
+                    with suppress(OutOfTime):  # the cheap bound stands
+                        found[at, 0] = part.prove(own, small, slack)
             bound = estimate = found[:, 0].sum().item()
             self._unproven = 0
         return bound, estimate
@@ -185,7 +188,7 @@ class _Cut(_Whole):
             last, nearness = nearness, (shrunk @ (lead.values - shrunk / 2)).item()
             rank = int(shrunk.count_nonzero())
             slight = nearness - last < _SLIGHT * abs(nearness - own) + 1e-14 * abs(own)
-            if slight or rank == width:  # a block that is full must grow first
+            if slight or rank == width or seconds_left() < 0:  # a full block must grow first
                 break
         self._block, self._rank = block, rank if rank < width else 3 * rank // 2
         return lead

@@ -1,19 +1,22 @@
 """Sets of matrices that limit the spectrum."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from ..utils.arrays import require_finite
+from ..utils.deadline import deadline
+from .base import Domain
 from .budget import project_simplex
 from .builtin import Ball, BuiltIn, largest_entry, widened
 from .eigen import DENSE_UP_TO, eigenvalue_bound, gram_matrix, lanczos, random_block
 
 _EPS = torch.finfo(torch.float64).eps
-DECOMPOSED_UP_TO = 512  # rows; beyond, a full decomposition is too long to wait for
+_DECOMPOSED_UP_TO = 512  # rows; beyond, a full decomposition is too long to wait for
 _WARM_STEPS = 16  # of Lanczos, from a vector that is already good
 
 # Takes a batch of moves `V` of a point, and gives `V @ J @ V.T` for the projection's Jacobian.
@@ -80,7 +83,14 @@ class SpectralDomain(MatrixDomain):
         """The largest Frobenius norm in the set."""
 
     def _certified(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        return self._proven(direction, None, 0.0)
+        with deadline(math.inf):  # its callers have no other bound to fall back on
+            return self._proven(direction, None, 0.0)
+
+    def _leaning(self, direction: Tensor) -> Tensor:
+        """An extreme point that depends on `direction` and costs little, but is not its best."""
+        left = torch.nn.functional.normalize(direction.sum(1), dim=0, eps=1e-300)
+        right = left if self._square else -(left @ direction)
+        return torch.outer(left, right * (self._extent() / right.norm().clamp(min=1e-300)))
 
     def _nearest(self, point: Tensor) -> Tensor:
         return self._linearised(point)[0]
@@ -145,7 +155,7 @@ class NuclearBall(Ball, SpectralDomain):
         wide = direction / largest_entry(direction)
         left = _converged(lambda vector: wide @ (vector @ wide), wide)
         if left is None:
-            left = torch.linalg.eigh(gram_matrix(wide)).eigenvectors[:, -1]
+            left = torch.linalg.eigh(wide @ wide.T).eigenvectors[:, -1]
         return self._rank_one(wide, left)
 
     def _proven(
@@ -218,6 +228,11 @@ class Spectraplex(SpectralDomain):
         return symmetric_part((spectrum.left * spectrum.values) @ spectrum.right.T)
 
 
+def is_vast(domain: Domain, shape: tuple[int, ...]) -> TypeGuard[SpectralDomain]:
+    """Whether its projection, and a proof from scratch, are too dear for all but rare use."""
+    return isinstance(domain, SpectralDomain) and min(shape) > _DECOMPOSED_UP_TO
+
+
 def symmetric_part(matrix: Tensor) -> Tensor:
     half = matrix / 2
     return half + half.T
@@ -241,7 +256,7 @@ def _certified_pair(matrix: Tensor, guess: Spectrum | None, margin: float) -> tu
     size = len(matrix)
     if guess is not None:
         vector = lanczos(matrix.mv, guess.left[:, 0], _WARM_STEPS)[0]
-    elif size > DECOMPOSED_UP_TO:
+    elif size > _DECOMPOSED_UP_TO:
         vector = lanczos(matrix.mv, random_block(size, 1, matrix.device)[:, 0])[0]
     elif (found := _converged(matrix.mv, matrix)) is not None:
         vector = found

@@ -6,6 +6,8 @@ That matrix is `relu(point + u[:, None] + v)`, for the potentials that make ever
 import torch
 from torch import Tensor
 
+from ..utils.deadline import check_deadline
+
 _EPS = torch.finfo(torch.float64).eps
 _FURTHEST = 1e15  # beside larger entries, a line's sum of one is lost in their rounding
 _STAGE = 10.0  # Newton's method is quick when the lines' sum falls by no more than this
@@ -50,6 +52,7 @@ def _balance(shifted: Tensor, total: float, accuracy: float) -> Tensor:
         error = torch.maximum(row_lack.abs(), column_lack.abs()).max().item() / total
         if error <= accuracy:
             break
+        check_deadline()
         # The ridge bounds the step of a group of lines that has too few free entries.
         ridge = max(0.1 * min(error, 1.0), _RIDGE * len(shifted))
         rows, columns = _potentials(positive.sign(), row_lack[None], column_lack[None], ridge)

@@ -84,6 +84,8 @@ class Evaluator:
         # Outputs and leaves from the calls that found the functions' shapes, for the first point.
         self.first_calls: dict[int, tuple[Tensor, Sequence[Tensor]]] = {}
         self._ends = [0, *constraint_rows.starts.tolist()]
+        in_order = np.array_equal(constraint_rows.source, np.arange(self._ends[-1]))
+        self._as_given = in_order and bool((constraint_rows.sign == 1).all())  # saves two copies
         self._batched = [True] * len(functions)
         self._affine: dict[int, Tensor] = {}
         for at, own in enumerate(functions):
@@ -125,7 +127,9 @@ class Evaluator:
             with self.ranks.together():
                 if failure is not None:
                     raise failure
-        rows = figures[constraint_rows.source] * constraint_rows.sign[:, None]
+        rows = figures
+        if not self._as_given:
+            rows = figures[constraint_rows.source] * constraint_rows.sign[:, None]
         held = point[None]
         self.outputs[held] = figures[:, 0].copy()
         values = rows[:, 0] - constraint_rows.offsets[0]
@@ -196,7 +200,8 @@ class Evaluator:
         return [None if p[0] is None else torch.stack(p) for p in zip(*parts, strict=True)]
 
     def _fault(self, rows: Array) -> str | None:
-        if np.abs(rows).max() < 1e150:  # squares must not overflow; NaN fails this too
+        # Squares must not overflow; NaN fails this too.
+        if rows.min() > -1e150 and rows.max() < 1e150:
             return None
         bad = ~(np.abs(rows) < 1e150)
         in_value = bad[:, 0].any()

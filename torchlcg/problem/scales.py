@@ -95,8 +95,9 @@ class Slopes:
     def __init__(self, sizes: Any) -> None:
         self.sizes, self.squares = sizes, sizes * sizes
         if isinstance(sizes, np.ndarray):
-            sums, counts = sizes.sum(2), np.count_nonzero(sizes, 2)
-            least = sizes.min(2, where=sizes > 0, initial=np.inf)
+            used = sizes > 0
+            sums, counts = sizes.sum(2), used.sum(2)
+            least = np.where(used, sizes, np.inf).min(2, initial=np.inf)
         else:
             sizes.eliminate_zeros()
             sums, counts = sizes.sum(1)[None], np.diff(sizes.indptr)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...domains.flat import FlatDomain
 from ...domains.jacobians import linearised
 from ...domains.sections import Section
+from ...utils.deadline import check_deadline
 
 _PROOF_GAIN = 0.1  # in a section, a new bound is proven once it would cut the gap to this share
 
@@ -66,6 +67,7 @@ class _InSection:
         return direction.new_tensor(bound)
 
     def points(self, strides: Sequence[float]) -> list[Tensor]:
+        check_deadline()
         section, move = self.section, self._rate * self._slope
         steps = [linearised(section.factors, self._core - stride * move)[0] for stride in strides]
         return [section.expand(small) for small in (*steps, section.vertex(self._slope))]

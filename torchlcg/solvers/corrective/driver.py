@@ -142,7 +142,7 @@ def _solve_screened(
 
 def move_into(domain: FlatDomain, point: Tensor) -> Tensor:
     """The point of the domain nearest to a flat float64 `point`, or one close to that."""
-    nearest = domain.project(point)
+    nearest = domain.enter(point)
     if nearest is not None:
         return nearest
     if domain.contains(point):

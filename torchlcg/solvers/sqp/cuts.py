@@ -23,8 +23,9 @@ class Cuts:
     duals = property(lambda self: self._figures[3])
 
     def move(self, centre: Array, distance: float) -> None:
-        self._figures[0] += self.slopes @ (centre - self.centre)
-        self._figures[2] += distance
+        if len(self.rows):
+            self._figures[0] += self.slopes @ (centre - self.centre)
+            self._figures[2] += distance
         self.centre = centre
 
     def weigh(self, duals: Array) -> None:

@@ -8,6 +8,7 @@ import torch
 
 from ...domains.jacobians import Factor, factors, linearised
 from ...utils.arrays import Array
+from ...utils.deadline import check_deadline
 from .curvature import Compact, LimitedCurvature
 from .program import Bounds, Program, solve_bounded
 from .space import Space
@@ -118,6 +119,7 @@ class FaceNewton:
         return self.base * (trial.step @ trial.step) - along @ np.linalg.solve(middle, along)
 
     def _at(self, duals: Array, pulls: Array, pairs: Array) -> Trial:
+        check_deadline()
         program = self.program
         target = program.x - (duals @ program.slopes + pulls @ pairs) / self.base
         nearest, face_gram = self.project(target)

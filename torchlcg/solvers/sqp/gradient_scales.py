@@ -5,7 +5,7 @@ import numpy as np
 from ...problem.evaluator import Evaluator, Tangent
 from ...problem.scales import Moves, Scales, Slopes
 from ...utils.arrays import Array
-from .space import NEAR, Space
+from .space import NEAR, Space, chunks
 
 _WORTH_SAYING = 3e-3  # a gap above this share of the objective is never settled for
 
@@ -26,9 +26,9 @@ class GradientScales:
     def own_noise(self, tangent: Tangent) -> Array:
         """A generous figure for the rounding in each row's value, from that tangent alone."""
         values = np.abs(tangent.values + self.evaluator.constraint_rows.offsets[0])
-        return self.evaluator.epsilon * (
-            8 * values + 2 * np.abs(tangent.slopes) @ np.abs(tangent.x)
-        )
+        slopes, x = tangent.slopes, tangent.x
+        moved = sum(np.abs(slopes[:, part]) @ np.abs(x[part]) for part in chunks(len(x)))
+        return self.evaluator.epsilon * (8 * values + 2 * moved)
 
     def see(self, tangent: Tangent, distance: float, moved: bool) -> None:
         """Take in a tangent at this distance, which is the new current point if `moved`."""
@@ -52,7 +52,8 @@ class GradientScales:
             )
         newer |= own[0] >= self._peaks[0]
         self._peaks = np.where(newer, own, self._peaks)
-        self._steepest[newer], self._travelled[newer] = sizes[newer], 0
+        np.copyto(self._steepest, sizes, where=newer[:, None])
+        self._travelled[newer] = 0
 
     @property
     def peak(self) -> Array:

@@ -13,7 +13,7 @@ from .atoms import InsideFirst, OnCoordinates, OnPoints
 from .curvature import CarriedCurvature, Curvature, DenseCurvature, LimitedCurvature
 from .cuts import Cuts
 from .face import EXACTLY, ROUGHLY, OnFace
-from .program import Program, Solver
+from .program import Program, Solver, combined
 from .section import OnSection
 from .space import Space
 
@@ -67,7 +67,7 @@ class LocalModel:
         step, duals = self.solver.solve(program)
         reached = self._take(program, duals, program.levels + program.slopes @ step)
         self._proof = program._replace(levels=true - noise, duals=duals)
-        direction = np.dot(duals, program.slopes)
+        direction = combined(duals, program.slopes)
         slack = duals @ np.abs(true - (program.rows == 0) * true[0])
         if isinstance(self.solver, OnSection):
             proven, fall = self.solver.falls(direction, program)

@@ -50,6 +50,11 @@ class Bounds(NamedTuple):
     member: Array
 
 
+def combined(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`. For one long row, NumPy's product is several times slower than scaling."""
+    return weights[0] * rows[0] if len(rows) == 1 else weights @ rows
+
+
 def solve_bounded(hessian: Array, gradient: Array, bounds: Bounds) -> Array:
     parts = (
         torch.from_numpy(np.ascontiguousarray(p)[None]) for p in (hessian, gradient, *bounds[:2])

@@ -1,7 +1,5 @@
 """The two ways to follow a planned step. Each returns whether it got anywhere."""
 
-import numpy as np
-
 from .state import SQPState, Trial
 
 _SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
@@ -64,8 +62,8 @@ def try_cut(state: SQPState) -> bool:
 
 
 def _first_length(state: SQPState) -> float:
-    sizes = np.abs(state.here.x - state.space.origin) + state.space.unit
-    return min(1.0, state.reach / (np.abs(state.solution.step) / sizes).max(initial=1e-300))
+    longest = state.space.distance(state.here.x, state.solution.step, units=1.0)
+    return min(1.0, state.reach / max(longest, 1e-300))
 
 
 def _only_constraints_failed(state: SQPState, trial: Trial) -> bool:

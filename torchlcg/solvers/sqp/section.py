@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ...domains.sections import Section
 from ...utils.arrays import Array
+from ...utils.deadline import check_deadline
 from .curvature import CarriedCurvature
 from .face import ROUGHLY, FaceNewton, Projection, projection_on
-from .program import Program
+from .program import Program, combined
 from .space import Space
 
 _HELD = 1e-13  # of the point's squared length; less than this outside the section is rounding
@@ -34,6 +35,7 @@ class OnSection:
     def solve(self, program: Program) -> tuple[Array, Array]:
         section, x = self.section, program.x
         program = self._follow(program)
+        check_deadline()
         core, slopes = self._compress(x), self._compress(program.slopes)
         curvature = self.curvature.carry(self._compress, self._transport, len(core))
         project = projection_on(section.factors, self.device)
@@ -67,8 +69,9 @@ class OnSection:
         Constraints need room in it, or their duals are not determined. Newton's method also loses
         them as the curvature vanishes, so they bring a slight proximal term.
         """
+        check_deadline()
         x, constraints = program.x, int(program.rows.max())
-        target = np.dot(program.duals, program.slopes)
+        target = combined(program.duals, program.slopes)
         if constraints:
             longest = _LONGEST * max(self.section.extent, math.sqrt(x @ x))
             typical = math.sqrt(target @ target / self.section.side)
@@ -84,7 +87,9 @@ class OnSection:
         `direction` is the last solution's, of the Lagrangian.
         """
         value, small = float(direction @ program.x), self._tensor(self._direction)
-        bound, estimate = self.section.least(self._tensor(direction), small, value, _NEAR * program.accuracy)
+        bound, estimate = self.section.least(
+            self._tensor(direction), small, value, _NEAR * program.accuracy
+        )
         return value - bound, value - estimate
 
     def _tensor(self, array: Array) -> Tensor:

@@ -1,6 +1,7 @@
 """The domain on host arrays, and the sizes of things near a point."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -9,10 +10,17 @@ from ...domains import Domain, L2Ball, Product
 from ...domains.boxes import box_sides
 from ...domains.flat import FlatDomain
 from ...problem.evaluator import Evaluator, Tangent
-from ...utils.arrays import Array
+from ...utils.arrays import Array, on_host
 from ...utils.deadline import check_deadline
 
 NEAR = 0.03  # a distance, as a share of each entry's size
+_LEAST = 0.1  # of a unit, that counts in every size
+_CHUNK = 2**15  # entries
+
+
+def chunks(size: int) -> Iterator[slice]:
+    """Slices over which a chain of array operations stays in the cache."""
+    return (slice(start, start + _CHUNK) for start in range(0, size, _CHUNK))
 
 
 class Space:
@@ -20,21 +28,24 @@ class Space:
         self.domain, self.size = domain, domain.size
         self.box: tuple[Array, Array] | None = None
         form = domain.coordinates
-        widths = np.full(self.size, domain.reach)
+        widths = np.full(1, domain.reach)
         if form is not None and len(form.lower) == self.size:
             lower, upper = form.lower.cpu().numpy(), form.upper.cpu().numpy()
             widths = upper - lower
             self.box = None if form.member.any() else (lower, upper)
         # Sizes are measured from here, so that a box far from zero is like any other.
         self.origin = np.nan_to_num(np.clip(0.0, *box_sides(domain.original, self.size)))
+        if not self.origin.any():
+            self.origin = np.broadcast_to(0.0, self.size)
         self.radius = _ball_radius(domain.original)
         self._random = np.random.default_rng(0)
         # The size of an entry that is near zero. In a thin set, not all entries can be large.
-        self.unit = np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
+        unit = np.where(widths > 0, np.minimum(widths, 1.0), 1.0)
         if self.box is None:
-            ends = [self.support(side * np.linspace(1, 2, self.size))[0] for side in (1, -1)]
+            ends = (self._extreme_point(np.linspace(k, 2 * k, self.size)) for k in (1, -1))
             longest = max(math.sqrt(end @ end / self.size) for end in ends)
-            self.unit = np.minimum(self.unit, 3 * longest or 1.0)
+            unit = np.minimum(unit, 3 * longest or 1.0)
+        self.unit = np.broadcast_to(unit, self.size)
 
     def support(self, direction: Array) -> tuple[Array, float]:
         """A vertex, and a number that is at most the least of `direction @ x`."""
@@ -44,6 +55,19 @@ class Space:
         check_deadline()
         found, least = self.domain.support(torch.from_numpy(direction).to(self.domain.device))
         return found.cpu().numpy(), least.item()
+
+    def _extreme_point(self, direction: Array) -> Array:
+        check_deadline()
+        return on_host(
+            self.domain.extreme_point(torch.from_numpy(direction).to(self.domain.device))
+        )
+
+    def enter(self, x: Array) -> Array | None:
+        """The projection, or where that is too dear a point of the set near it."""
+        if not self.domain.vast:
+            return self.project(x)
+        near = self.domain.enter(torch.from_numpy(x).to(self.domain.device))
+        return None if near is None else on_host(near)
 
     def project(self, x: Array) -> Array | None:
         if self.box is not None:
@@ -55,18 +79,23 @@ class Space:
         return None if nearest is None else nearest.cpu().numpy()
 
     def sizes(self, x: Array) -> Array:
-        return np.abs(x - self.origin) + 0.1 * self.unit
+        return np.abs(x - self.origin) + _LEAST * self.unit
 
-    def distance(self, x: Array, step: Array) -> float:
-        return float((np.abs(step) / self.sizes(x)).max())
+    def distance(self, x: Array, step: Array, units: float = _LEAST) -> float:
+        """The step's longest entry, against sizes that have this many units added."""
+        longest = 0.0
+        for part in chunks(self.size):
+            sizes = np.abs(x[part] - self.origin[part]) + units * self.unit[part]
+            longest = np.maximum(longest, (np.abs(step[part]) / sizes).max())
+        return float(longest)
 
     def inner_point(self) -> Array:
         """A random point, away from the boundary where the set allows."""
         if self.box is not None:
             return self._random.uniform(*self.box)
         directions = self._random.standard_normal((4, self.size))
-        points = [self.support(side * own)[0] for own in directions for side in (1, -1)]
-        if (central := self.project(np.zeros(self.size))) is not None:
+        points = [self._extreme_point(side * own) for own in directions for side in (1, -1)]
+        if (central := self.enter(np.zeros(self.size))) is not None:
             points.append(central)
         return self._random.dirichlet(np.full(len(points), 4.0)) @ np.stack(points)
 

@@ -10,6 +10,7 @@ from .diagnosis import Diagnosis
 from .gradient_scales import GradientScales
 from .model import LocalModel, ModelRequest, ModelSolution
 from .penalty import Penalty
+from .program import combined
 from .space import NEAR, Space
 
 _FLAT = 2.0**-60  # a power of two, so that scaling back is exact
@@ -141,13 +142,13 @@ class SQPState:
         """Update the curvature. Returns how concave the Lagrangian is along the step."""
         step = trial.tangent.at - self.here.at
         weights = self.solution.multipliers * ~self.model.exact
-        turn = weights @ trial.tangent.slopes - weights @ self.here.slopes
-        if turn @ step < 0 and self.space.domain.coordinates is None:
+        turn = combined(weights, trial.tangent.slopes - self.here.slopes)
+        if (seen := turn @ step) < 0 and self.space.domain.coordinates is None:
             # The set's own curvature may outweigh this, and damped pairs would only be noise.
             self.model.curvature.scale(0.5)
             return 0.0
         self.model.curvature.update(step, turn)
-        return max(0.0, -(turn @ step) / (step @ step + 1e-300))
+        return -seen / (step @ step + 1e-300) if seen < 0 else 0.0
 
     def accept(self, trial: Trial) -> None:
         self._keep_cuts(self.here, self.noise, 0.0)

@@ -67,6 +67,8 @@ class SQPSubproblems:
 
     def _residual(self) -> float:
         state, proof = self.state, self.oracle.proof
+        if state.space.domain.vast:  # the gap is never smaller, and needs no projection
+            return proof.gap
         scale = state.tolerances[0] / state.tol
         distance = near_kkt_residual(state.space, state.here.x, proof.direction, scale)
         return min(proof.gap, proof.slack + distance)
@@ -117,7 +119,7 @@ class SQPSubproblems:
         for tried in [*[hidden] * 5, *alone]:  # together in random directions, then one by one
             step = np.zeros_like(here.x)
             step[tried] = (state.space.towards_inside(here.x, 3.0) - here.x)[tried]
-            x = state.space.project(here.x + step)
+            x = state.space.enter(here.x + step)
             if x is None:
                 x = state.space.towards_inside(here.x, 3.0)
             tangent = state.evaluator(x)
