@@ -52,9 +52,10 @@ class Solver:
 
         if start is not None:
             start = replace(start, x=model.point(start.x.double().cpu().numpy()))
+        left = max(0.0, self.time_limit - self.seconds)  # by the first rank's clock
         settings: dict[str, Any] = {
             "tol": self.tol,
-            "time_limit": max(0.0, self.time_limit - ranks.total(self.seconds * ranks.is_first)),
+            "time_limit": ranks.total(left if ranks.is_first else 0.0),
             "callback": relay if callable(self.callback) else self.callback,
             "progress": self.progress,
             "warm_start": start,
