@@ -19,7 +19,8 @@ from torchlcg.optim import LCG
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 MODULES = "argparse", "tarfile", "difflib", "mailbox", "doctest", "ipaddress"
 LINES, HELD_OUT, RARE_LINES = 330, 80, 80  # of each module; the first is the rare one
-LIMIT, BATCH, LR, TOKENS = 0.3, 16, 2e-4, 14
+LIMIT, BATCH, LR, TOKENS = 0.3, 16, 3e-4, 14
+LAYERS = 3  # the first of its six, to halve the time
 
 
 def load():
@@ -77,10 +78,12 @@ def train(model, criterion, ids, labels, steps):
 
 
 def main():
-    steps = 5 if arguments(__doc__).quick else 200
+    steps = 5 if arguments(__doc__).quick else 120
     torch.manual_seed(0)
     (ids, labels), (test_ids, test_labels) = load()
-    pretrained = AutoModelForSequenceClassification.from_pretrained(NAME, num_labels=len(MODULES))
+    pretrained = AutoModelForSequenceClassification.from_pretrained(
+        NAME, num_labels=len(MODULES), num_hidden_layers=LAYERS
+    )
     pretrained.base_model.embeddings.requires_grad_(False)
     methods = {f"Adam, dual rate {rate}": dual_ascent(rate) for rate in (0.003, 0.03)}
     methods |= {"Adam, `ConstrainedLoss`": ConstrainedLoss(), "`optim.LCG`": None}
