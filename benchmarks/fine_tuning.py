@@ -1,7 +1,7 @@
 """Fine-tune a pretrained encoder under a constraint, beside Adam with tuned dual ascent.
 
 all-MiniLM-L6-v2, which is downloaded, learns which of six standard modules a line of Python comes
-from, while the loss on the rarest of them is at most 0.3. Accuracy is on lines that were held out.
+from, while the loss on the rarest of them is at most 0.6. Accuracy is on lines that were held out.
 """
 
 import copy
@@ -19,7 +19,7 @@ from torchlcg.optim import LCG
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 MODULES = "argparse", "tarfile", "difflib", "mailbox", "doctest", "ipaddress"
 LINES, HELD_OUT, RARE_LINES = 330, 80, 80  # of each module; the first is the rare one
-LIMIT, BATCH, LR, TOKENS = 0.3, 16, 3e-4, 14
+LIMIT, BATCH, LR, TOKENS = 0.6, 16, 3e-4, 14
 LAYERS = 3  # the first of its six, to halve the time
 
 
@@ -85,7 +85,7 @@ def main():
         NAME, num_labels=len(MODULES), num_hidden_layers=LAYERS
     )
     pretrained.base_model.embeddings.requires_grad_(False)
-    methods = {f"Adam, dual rate {rate}": dual_ascent(rate) for rate in (0.003, 0.03)}
+    methods = {f"Adam, dual rate {rate}": dual_ascent(rate) for rate in (0.003, 0.01)}
     methods |= {"Adam, `ConstrainedLoss`": ConstrainedLoss(), "`optim.LCG`": None}
     header("Method", "Test accuracy", f"Loss on the rare class (limit {LIMIT})")
     for name, criterion in methods.items():
