@@ -188,9 +188,13 @@ class _Cut(_Whole):
             last, nearness = nearness, (shrunk @ (lead.values - shrunk / 2)).item()
             rank = int(shrunk.count_nonzero())
             slight = nearness - last < _SLIGHT * abs(nearness - own) + 1e-14 * abs(own)
-            if slight or rank == width or seconds_left() < 0:  # a full block must grow first
+            if slight or rank == width or seconds_left() < 0:
                 break
-        self._block, self._rank = block, rank if rank < width else 3 * rank // 2
+        # Far from the answer, noise fills any block. So it grows only once that would gain more
+        # than the step within it does.
+        if rank < width or width * shrunk[-1] ** 2 / 2 > nearness - own:
+            self._rank = rank if rank < width else 3 * rank // 2
+        self._block = block
         return lead
 
     def _spectrum(self, small: Tensor) -> Spectrum:
