@@ -212,3 +212,13 @@ def test_a_proof_that_time_cuts_short_leaves_a_true_bound():
     with deadline(-1.0):
         bound, _ = section.least(direction, section.compress(direction), 0.0, np.inf)
     assert -np.inf < bound <= -2 * np.linalg.norm(direction.view(VAST, VAST), 2)
+
+
+def test_the_default_device_is_never_used(device):
+    target = randn(ROWS, ROWS).to(device)
+    for domain in (Spectraplex(), NuclearBall(2), torchlcg.Birkhoff()):
+        with torch.device("meta"):
+            result = torchlcg.solve(
+                lambda x: (x - target).square().sum(), domain=domain, x0=target, convex=True
+            )
+        assert result.status == "optimal" and result.x.device == target.device

@@ -226,10 +226,9 @@ class _Cut(_Whole):
         return (symmetric_part(matrix) if self.symmetric else matrix).view(-1)
 
     def estimate(self, direction: Tensor, compressed: Tensor) -> Tensor:
-        least = torch.stack(
-            [1.001 * direction.norm(), self.domain._top(-compressed.view(self.shape))]
-        )
-        return -self.domain._extent() * least
+        length = 1.001 * direction.norm().clamp(min=1e-140)  # despite rounding and underflow
+        top = self.domain._top(-compressed.view(self.shape))
+        return -self.domain._extent() * torch.stack([length, top])
 
     def prove(self, direction: Tensor, compressed: Tensor, slack: float) -> Tensor:
         guess = self._spectrum(-compressed).first(1)

@@ -159,7 +159,15 @@ class CarriedCurvature(Curvature):
         self._factor *= factor
 
     def update(self, step: Array, turn: Array) -> None:
-        self._waiting = step, turn
+        square, seen = step @ step, float(step @ turn)
+        if not 1e-250 < self.base * square < 1e250:
+            return
+        least = _least_share(self.learnt, seen) * self.base
+        self.base, self.learnt, self._factor = max(least, seen / square), self.learnt + 1, 1.0
+        if seen < _FLATTEST * least * square:
+            self._pairs, self._waiting = self._pairs[:0], None
+        else:
+            self._waiting = step, turn
 
     def carry(
         self, compress: Callable[[Array], Array], transport: Callable[[Array], Array], size: int
@@ -167,30 +175,18 @@ class CarriedCurvature(Curvature):
         """B in a new subspace, given the maps into it from the whole space and from the last."""
         pairs = transport(self._pairs) if len(self._pairs) else np.empty((0, size))
         if self._waiting is not None:
-            pairs = self._learn(*self._waiting, compress, pairs)
-            self._waiting = None
+            (step, turn), self._waiting = self._waiting, None
+            fresh = np.stack([compress(step), compress(turn)])
+            # The turn outside the subspace says nothing of the face.
+            steepness = math.sqrt(fresh[1] @ fresh[1] / (step @ step))
+            self.base = max(self.base, self._factor * steepness)
+            pairs = np.concatenate([fresh / math.sqrt(step @ turn), pairs])
         whole = np.abs(np.einsum("ij,ij->i", pairs[::2], pairs[1::2]) - 1) < _MOST_LOST
         most = min(_CARRIED, max(1, _CARRIED_ENTRIES // size))
         self._pairs = pairs = pairs[np.repeat(whole, 2)][: 2 * most]
         gram = pairs @ pairs.T
         middle = _middle(gram, self.base / self._factor, np.arange(len(pairs) // 2))
         return Compact(self.base, pairs, middle / self._factor, gram)
-
-    def _learn(
-        self, step: Array, turn: Array, compress: Callable[[Array], Array], pairs: Array
-    ) -> Array:
-        square, seen = step @ step, float(step @ turn)
-        if not 1e-250 < self.base * square < 1e250:
-            return pairs
-        least = _least_share(self.learnt, seen) * self.base
-        self.learnt, self._factor = self.learnt + 1, 1.0
-        if seen < _FLATTEST * least * square:
-            self.base = least
-            return pairs[:0]
-        fresh = np.stack([compress(step), compress(turn)])
-        # The turn outside the subspace says nothing of the face.
-        self.base = max(least, math.sqrt(fresh[1] @ fresh[1] / square))
-        return np.concatenate([fresh / math.sqrt(seen), pairs])
 
 
 def _least_share(learnt: int, seen: float) -> float:

@@ -16,7 +16,7 @@ from .program import Program, combined
 from .space import Space
 
 _HELD = 1e-13  # of the point's squared length; less than this outside the section is rounding
-_SHARES = 0.4 ** np.arange(12)
+_SHARES = 0.4 ** np.arange(12)  # of the way to the section, tried while the model improves
 _LONGEST = 50  # extents of the set, that a gradient's typical singular value may step over
 _NEAR = 30  # accuracies, which make about the tolerance; a gap within it is worth proving
 
@@ -55,7 +55,7 @@ class OnSection:
         for share in _SHARES:
             partly = _partly(project, small.x, share)
             tried, value = FaceNewton(small, curvature, partly, ROUGHLY).solve()
-            if value >= least:
+            if share < 1 and value >= least:
                 break
             trial, least, taken = tried, value, share
         self._direction = trial.duals @ slopes
