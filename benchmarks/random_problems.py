@@ -283,7 +283,7 @@ def main() -> None:
             counts[kind].update([outcome, "problems"] + ["peer failed"] * (not verdict.judged))
         if outcome in ("wrong", "unsolved"):
             print(
-                f"seed {seed}, {verdict.kind}: {verdict.status}; {verdict.fault or 'nothing false'}",
+                f"seed {seed}, {verdict.kind}: {verdict.status}; {verdict.fault or 'honest'}",
                 flush=True,
             )
     columns = "problems", "optimal", "infeasible", "unsolved", "wrong", "peer failed"

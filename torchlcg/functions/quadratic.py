@@ -106,7 +106,7 @@ def square_root(matrix: Tensor) -> Tensor | None:
 
 
 def _sparse_root(matrix: Tensor) -> Tensor | None:
-    """A sparse Cholesky factor. A singular matrix gets the least lift of its diagonal that works."""
+    """A sparse Cholesky factor. A singular matrix's diagonal gets the least lift that works."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 

@@ -51,6 +51,7 @@ def test_a_sum_domain_under_many_rows_gives_the_peers_multipliers(name):
     assert result.x.count_nonzero() == np.sum(np.abs(x.value) > 1e-5)
 
 
+@pytest.mark.slow
 def test_thirty_thousand_sparse_rows_stay_sparse():
     n = 30_001
     y = np.linspace(0, 30, n) + np.random.default_rng(0).normal(size=n)
@@ -82,7 +83,8 @@ def test_each_way_to_solve_a_step_agrees_with_numpy(way, rows, curved):
     P = (root.T @ root if curved else sparse.diags_array(rng.random(30))).tocsr()
     primal, dual, right = rng.random(30) + 0.1, rng.random(rows) + 0.1, rng.normal(size=30 + rows)
     whole = np.block([[P + np.diag(primal), A.T.toarray()], [A.toarray(), -np.diag(dual)]])
-    found = getattr(KKT(P, A), way)(primal, dual)(right)
+    system = KKT(P, A)
+    found = getattr(system, way)(primal, dual)(right)
     np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-8)
 
 

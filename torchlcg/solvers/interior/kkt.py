@@ -13,11 +13,12 @@ from ...utils.deadline import check_deadline
 
 Solve = Callable[[Array], Array]
 
-# Costs are in multiply-adds of a dense factorisation. A sparse one is slower at each, but does far
-# fewer than its envelope allows.
-_SPARSE_COST, _MOST_WORK = 3.0, 1e11
-_ALWAYS_SPARSE = 20_000  # entries: so few cannot fill in enough to matter
+# Work is in multiply-adds of a dense factorisation. A sparse one is slower at each, but it is also
+# the more exact, so it is taken wherever it is cheap.
+_SPARSE_COST, _CHEAP, _MOST_WORK = 20.0, 3e8, 1e11
+_SAFE_TO_TRY = 3e10  # of the envelope's bound on the work, which is often a hundred times too much
 _LEAST_PIVOT = 1e-3  # of its column; a pivot that is only the prox would lose every digit
+_SYMMETRIC = {"SymmetricMode": True}
 _CG_STEPS, _CG_TOLERANCE = 2000, 1e-11
 
 
@@ -33,20 +34,18 @@ class KKT:
         self.matrix = sparse.block_array([[P, A.T], [A, sparse.csr_array((m, m))]], format="csr")
         # Eliminating the larger diagonal block leaves the normal equations of the other.
         self._on_rows = m < self.n and P.count_nonzero() == np.count_nonzero(self._diagonal)
-        self._order: Array | None = None
         dense = (m if self._on_rows else self.n) ** 3 / 3
-        filled = self.matrix.nnz > 0.2 * max(m * self.n, 0.5 * self.n**2 * (not self._on_rows))
-        if (
-            self.matrix.nnz <= _ALWAYS_SPARSE
-            and not (filled and self.matrix.nnz > 2000)
-            or not filled
-            and _SPARSE_COST * self._envelope_work() < min(dense, _MOST_WORK)
-        ):
+        filled = self.matrix.nnz > max(
+            2000, 0.2 * m * self.n, 0.1 * self.n**2 * (not self._on_rows)
+        )
+        small = not filled and self._envelope_work() < _SAFE_TO_TRY
+        if small and _SPARSE_COST * self._analyse() < max(dense, _CHEAP):
             self.factorise = self._sparse
         else:
             self.factorise = self._dense if filled or dense < _MOST_WORK else self._iterative
-            if filled:
-                self.A, self.transposed = A.toarray(), A.toarray().T
+        if filled:
+            self.A = A.toarray()
+            self.transposed = self.A.T
 
     def _crowded(self) -> Array:
         """Rows and columns so full that they are best left to the end."""
@@ -64,24 +63,25 @@ class KKT:
         heights = np.cumsum(np.bincount(first, minlength=len(order))) - np.arange(len(order))
         return float(((heights + crowded.sum()) ** 2.0).sum())
 
+    def _analyse(self) -> float:
+        """Choose the order of elimination, and return the work of a factorisation in it."""
+        crowded, pattern = self._crowded(), abs(self.matrix)
+        pattern = (pattern + sparse.diags_array(pattern.sum(1) + 1))[~crowded][:, ~crowded]
+        factors = splu(pattern.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=_SYMMETRIC)
+        first = np.flatnonzero(~crowded)[np.argsort(factors.perm_c)]
+        self._order = order = np.append(first, np.flatnonzero(crowded))
+        marked = (
+            self.matrix - sparse.diags_array(self.matrix.diagonal()) + sparse.eye_array(len(order))
+        )
+        self._ordered = marked[order][:, order].tocsc()
+        columns = np.repeat(np.arange(len(order)), np.diff(self._ordered.indptr))
+        self._places = np.flatnonzero(self._ordered.indices == columns)
+        return float(((np.diff(factors.L.indptr) + crowded.sum()) ** 2.0).sum())
+
     def _sparse(self, primal: Array, dual: Array) -> Solve:
-        options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        if self._order is None:
-            crowded, pattern = self._crowded(), abs(self.matrix)
-            pattern = (pattern + sparse.diags_array(pattern.sum(1) + 1))[~crowded][:, ~crowded]
-            first = np.argsort(splu(pattern.tocsc(), "MMD_AT_PLUS_A", **options).perm_c)
-            self._order = np.append(np.flatnonzero(~crowded)[first], np.flatnonzero(crowded))
-            marked = (
-                self.matrix
-                - sparse.diags_array(self.matrix.diagonal())
-                + sparse.eye_array(len(crowded))
-            )
-            self._ordered = marked[self._order][:, self._order].tocsc()
-            columns = np.repeat(np.arange(len(crowded)), np.diff(self._ordered.indptr))
-            self._places = np.flatnonzero(self._ordered.indices == columns)
         order, back = self._order, np.argsort(self._order)
         self._ordered.data[self._places] = np.append(self._diagonal + primal, -dual)[order]
-        factors = splu(self._ordered, "NATURAL", **options | {"diag_pivot_thresh": _LEAST_PIVOT})
+        factors = splu(self._ordered, "NATURAL", diag_pivot_thresh=_LEAST_PIVOT, options=_SYMMETRIC)
         return lambda right: factors.solve(right[order])[back]
 
     def _dense(self, primal: Array, dual: Array) -> Solve:

@@ -147,7 +147,7 @@ class Lowering:
         return Program(P, q, A.tocsr(), lower, upper)
 
     def point(self, w: Array, side: Array) -> Array:
-        """A point of the domain near `w`, exactly on the `side` (-1, 0 or 1) given for each entry."""
+        """A point of the domain near `w`, with each entry exactly on its `side`: -1, 0 or 1."""
         count = len(self.centre)
         weights = np.clip(w[:count] + self.centre, self.low, self.high)
         weights = np.choose(side[:count] + 1, [self.low, weights, self.high])

@@ -69,7 +69,7 @@ class GradientScales:
 
     @property
     def worst_noise(self) -> Array:
-        """The same for a function that gets its value by cancellation, as an expanded square does."""
+        """The same for a function whose value comes by cancellation, as an expanded square's."""
         return self._noise + 8 * self.evaluator.epsilon * self._peaks[2]
 
     def cancellation(self, space: Space) -> Array:
