@@ -15,6 +15,14 @@ from .base import Domain
 class BuiltIn(Domain):
     """A set whose oracle and projection work in float64, whatever the variable's dtype."""
 
+    from_learnt = False  # whether it is a copy of a tensor that wants a gradient
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        made = super().__new__(cls)
+        if any(getattr(own, "requires_grad", False) for own in (*arguments, *named.values())):
+            made.from_learnt = True
+        return made
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
