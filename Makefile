@@ -1,7 +1,9 @@
 # make demo [FILE=prices.csv]   solve a generated market, or your own file
-# make test                     run the tests
-# make test-oldest              run them under the oldest Python and torch, from conda-forge
+# make test                     run the quick tests
+# make test-slow                run the others
+# make test-oldest              run the quick ones under the oldest Python and torch, from conda-forge
 # make lint                     run ruff and mypy
+# make docs                     build the manual in build/site
 # make bench                    print the portfolio benchmarks beside other solvers
 # Each first sets up what it needs in .venv. VENV= may name an environment of your own, whose torch
 # is then kept.
@@ -17,14 +19,19 @@ BUILD_INPUTS := setup.py pyproject.toml $(wildcard csrc/*/*)
 # Without isolation, so that the build uses the torch below instead of downloading another.
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-slow test-oldest lint docs bench clean
 
 demo: $(VENV)/.package
 	@"$(BIN)/python" -m torchlcg $(if $(FILE),portfolio "$(FILE)",demo) $(ARGS)
 
 # The workers share the cores, so their idle threads must sleep rather than spin.
+PYTEST := OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
 test: $(VENV)/.test
-	OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
 
 test-oldest: $(OLDEST)/conda-meta
 	$(MAKE) test VENV="$(OLDEST)"
@@ -33,6 +40,9 @@ lint: $(VENV)/.test
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+docs: $(VENV)/.docs
+	"$(BIN)/mkdocs" build
 
 bench: $(VENV)/.bench
 	"$(BIN)/python" -m benchmarks.portfolio $(ARGS)
@@ -61,3 +71,7 @@ $(VENV)/.test: $(VENV)/.torch $(BUILD_INPUTS)
 $(VENV)/.bench: $(VENV)/.torch $(BUILD_INPUTS)
 	$(INSTALL) --no-build-isolation --editable ".[bench]"
 	@touch $(VENV)/.package $@
+
+$(VENV)/.docs: $(VENV)/.torch $(BUILD_INPUTS)
+	$(INSTALL) "mkdocs>=1.6,<2" "mkdocstrings[python]>=1"
+	@touch $@
