@@ -72,6 +72,7 @@ struct Master : MasterScratch {
   double merit = 0;   // the smoothed max, which Newton's method minimises
   double noise = 0;   // about its rounding
   double gap = 0;     // the Frank-Wolfe gap over the atoms in hand
+  bool full_step = false;  // whether the last Newton step was taken whole
 
   LCG_SHARED void run() {
     if (a.target[item][0] < 0) return skip();
@@ -89,11 +90,14 @@ struct Master : MasterScratch {
     int64_t taken = 0, in_stage = 0;
     for (int64_t stage = 0;;) {
       differentiate();
-      const bool level_is_low = a.functions > 1 && gap + bias <= 0.1 * upper;
-      if (taken > 0 && (gap + bias <= target || level_is_low)) break;
+      // While the level is far too low, a rough answer proves as much.
+      const double sought = a.functions > 1 ? greater(target, 0.1 * upper) : target;
+      if (taken > 0 && gap + bias <= sought) break;
       if (taken == a.steps || stage == a.steps || !(gap + bias < kInfinity)) break;
       bool stuck = gap <= 0;
-      if (gap > bias || (in_stage == 0 && !stuck)) {
+      // The gap is of first order in the error, so after a full step it much overstates what is left.
+      const bool settled = gap <= (full_step ? 100 : 1) * bias && bias >= 0.7 * sought;
+      if (!stuck && (in_stage == 0 || !settled)) {
         ++taken;
         ++in_stage;
         stuck = !newton_step();
@@ -297,8 +301,9 @@ struct Master : MasterScratch {
       y[r] += length * dy[r];
       dy[r] = 0;
     });
+    full_step = length == 1;
     const double grown = lesser(1.0, greater(damping, 1e-4) * (length < 0.3 ? 4 : 1));
-    damping = length == 1 ? 0.1 * damping : grown;
+    damping = full_step ? 0.1 * damping : grown;
     return true;
   }
 

@@ -54,7 +54,7 @@ class _Newton:
         self.factors = table.factors
         self.smoothing, self.damping = duals.tuning.tolist()
         self.z = self.centre = duals.multipliers * self.scales / (duals.multipliers @ self.scales)
-        self.move, self.gap = torch.zeros_like(image), 0.0
+        self.move, self.gap, self.full_step = torch.zeros_like(image), 0.0, False
         self.linearise(0)
 
     def iterate(self, least_smoothing: float) -> int:
@@ -64,13 +64,15 @@ class _Newton:
         while True:
             self.differentiate()
             total = self.gap + self.bias
-            level_is_low = len(self.z) > 1 and total <= 0.1 * self.upper
-            if taken > 0 and (total <= target or level_is_low):
+            sought = max(target, 0.1 * self.upper) if len(self.z) > 1 else target
+            if taken > 0 and total <= sought:
                 return taken
             if self.steps in (taken, stage) or not total < math.inf:
                 return taken
             stuck = self.gap <= 0
-            if self.gap > self.bias or (in_stage == 0 and not stuck):
+            allowed = (100 if self.full_step else 1) * self.bias
+            settled = self.gap <= allowed and self.bias >= 0.7 * sought
+            if not stuck and (in_stage == 0 or not settled):
                 taken, in_stage = taken + 1, in_stage + 1
                 if not (stuck := not self.newton_step()):
                     continue
@@ -170,7 +172,8 @@ class _Newton:
         self.image.add_(self.move, alpha=length)
         self.move.zero_()
         grown = min(1.0, max(self.damping, 1e-4) * (4 if length < 0.3 else 1))
-        self.damping = 0.1 * self.damping if length == 1 else grown
+        self.full_step = length == 1
+        self.damping = 0.1 * self.damping if self.full_step else grown
         return True
 
     def search_line(self, descent: float) -> float:
