@@ -1,8 +1,9 @@
-"""One minimum-CVaR solve over 1, 2 and 3 ranks of one thread each, with gloo on loopback."""
+"""One minimum-CVaR solve over 1 and 2 ranks of one thread each, with gloo on loopback."""
 
 import os
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,67 +16,60 @@ import torchlcg
 from .markets import generated
 from .measure import arguments, fastest, header, peak_memory, row
 
-SHARES = [1.0], [0.5, 0.5], [0.6, 0.0, 0.4]
+COLLECTIVES = "all_reduce", "broadcast", "all_gather", "gather"
 
 
 def counted(collective: Callable[..., Any], sizes: list[int]) -> Callable[..., Any]:
-    def call(tensor: torch.Tensor, *rest: Any, **options: Any) -> Any:
-        sizes.append(tensor.nbytes)
-        return collective(tensor, *rest, **options)
+    """Notes the bytes that this rank hands to each call."""
+
+    def call(*given: Any, **options: Any) -> Any:
+        sizes.append(next(own.nbytes for own in given if isinstance(own, torch.Tensor)))
+        return collective(*given, **options)
 
     return call
 
 
-def be_rank(rank: int, shares: list[float], folder: str) -> None:
+def be_rank(rank: int, size: int, folder: Path) -> None:
     torch.set_num_threads(1)
-    dist.init_process_group(
-        "gloo", f"file://{folder}/{len(shares)}", rank=rank, world_size=len(shares)
-    )
-    whole = torch.load(f"{folder}/losses.pt", mmap=True)
-    first, last = (round(len(whole) * sum(shares[:end])) for end in (rank, rank + 1))
-    losses = whole[first:last].clone()
-    shape = whole.shape
-    del whole
+    dist.init_process_group("gloo", f"file://{folder}/{size}", rank=rank, world_size=size)
+    losses = torch.load(folder / "losses.pt", mmap=True).tensor_split(size)[rank].clone()
     sizes: list[int] = []
-    dist.all_reduce, dist.broadcast = (
-        counted(dist.all_reduce, sizes),
-        counted(dist.broadcast, sizes),
-    )
+    for name in COLLECTIVES:
+        setattr(dist, name, counted(getattr(dist, name), sizes))
+    busy = []
 
     def solve() -> torchlcg.Result:
         sizes.clear()
-        risk = torchlcg.CVaR(losses, 0.1)
-        return torchlcg.solve(risk, domain=torchlcg.Simplex(), group=dist.group.WORLD)
+        began, risk = time.process_time(), torchlcg.CVaR(losses, 0.1)
+        result = torchlcg.solve(risk, domain=torchlcg.Simplex(), group=dist.group.WORLD)
+        busy.append(time.process_time() - began)
+        return result
 
     peak_memory()
     seconds, result = fastest(solve, 3)
-    peaks = [None] * len(shares)
-    dist.all_gather_object(peaks, f"{peak_memory() / 1e6:,.0f}")
     if rank == 0:
-        row(
-            f"{shape[0]:,} x {shape[1]}", " / ".join(f"{share:.0%}" for share in shares),
-            result.status, f"{result.objective:.9f}", f"{seconds:.2f}", " / ".join(map(str, peaks)),
-            result.iterations, f"{len(sizes) / result.iterations:.0f}",
-            f"{sum(sizes) / result.iterations / 1e3:.0f}",
-        )  # fmt: skip
+        figures = result.status, result.objective, seconds, min(busy), peak_memory(), sizes
+        torch.save((str(figures[0]), *figures[1:]), folder / "figures.pt")
     dist.destroy_process_group()
 
 
 def main() -> None:
     args = arguments(__doc__)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    header(
-        "Market", "Shares", "Status", "CVaR", "Seconds", "Peak MB a rank", "Rounds",
-        "Collectives a round", "kB a round",
-    )  # fmt: skip
+    costs = "First rank's CPU (s)", "Peak MB a rank", "Collectives", "MB sent a rank"
+    header("Market", "Ranks", "Status", "CVaR", "Seconds", "Gain", *costs)
     sys.stdout.flush()
     for scenarios in (10_000,) if args.quick else (100_000, 1_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            torch.save(
-                torch.from_numpy(generated(scenarios, 200)).neg_(), Path(folder) / "losses.pt"
-            )
-            for shares in SHARES:
-                torch.multiprocessing.spawn(be_rank, (shares, folder), nprocs=len(shares))
+        with tempfile.TemporaryDirectory() as name:
+            folder, times = Path(name), []
+            torch.save(torch.from_numpy(generated(scenarios, 200)).neg_(), folder / "losses.pt")
+            for size in (1, 2):
+                torch.multiprocessing.spawn(be_rank, (size, folder), nprocs=size)
+                status, risk, seconds, busy, peak, sizes = torch.load(folder / "figures.pt")
+                times.append(seconds)
+                timing = f"{seconds:.2f}", f"{times[0] / seconds:.2f}x", f"{busy:.2f}"
+                loads = f"{peak / 1e6:,.0f}", len(sizes), f"{sum(sizes) / 1e6:.0f}"
+                row(f"{scenarios:,} x 200", size, status, f"{risk:.9f}", *timing, *loads)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..utils.ranks import ALONE, Ranks
+from .gathered_master import GatheredMaster
 from .library import define
 from .master_types import ActiveSet, Duals, Master, MasterSolution, MinMax, Table
 from .reference.master import solve_master_reference
@@ -22,6 +23,8 @@ def solve_master(
     With no steps, only linearise, weighting the functions by `duals.multipliers`. With several
     ranks, each holds its own rows, and gets its own rows of the gradient.
     """
+    if not ranks.alone and (gathered := GatheredMaster(problem, ranks)):
+        return gathered.solve(partial(solve_master, steps=steps), weights, image, duals)
     flat = *problem.active_set, *problem.table, *problem.min_max, weights, image, *duals
     run = solve_master_operator if ranks.alone else partial(solve_master_reference, ranks=ranks)
     return MasterSolution(*run(*flat, steps, LEAST_SMOOTHING))

@@ -16,15 +16,17 @@ def require_same_problem(ranks: Ranks, problem: Problem, settings: Any, start: A
     form = flat_domain.coordinates
     limits = layout.keys, layout.source.tolist(), layout.offsets.tolist()
     domain = type(flat_domain.original).__name__, form and [digest(form.lower), digest(form.upper)]
-    ranks.require_same((flat_domain.shape, flat_domain.dtype), "the variable's shape and dtype")
-    ranks.require_same(domain, "domain")
-    ranks.require_same(limits, "constraints and their limits")
-    ranks.require_same(
-        [_outline(function) for function in problem.functions],
-        "each function's form, and its Linear and Quadratic data,",
+    outlines = [_outline(function) for function in problem.functions]
+    ranks.require_all_same(
+        {
+            "the variable's shape and dtype": (flat_domain.shape, flat_domain.dtype),
+            "domain": domain,
+            "constraints and their limits": limits,
+            "each function's form, and its Linear and Quadratic data,": outlines,
+            "oracle, tol and convex": settings,
+            "x0 and warm_start": start,
+        }
     )
-    ranks.require_same(settings, "oracle, tol and convex")
-    ranks.require_same(start, "x0 and warm_start")
 
 
 def _outline(function: Any) -> Any:

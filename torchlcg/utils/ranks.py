@@ -1,8 +1,11 @@
 """The processes that share one solve."""
 
+import itertools
+import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias
 
 import torch
@@ -26,6 +29,10 @@ class Ranks:
         self.group: Any = group
         self.alone = group is None or group.size() == 1
         self.is_first = group is None or group.rank() == 0
+
+    @property
+    def index(self) -> int:
+        return 0 if self.group is None else self.group.rank()
 
     def send_by(self, device: torch.device) -> None:
         """Name the device of this rank's data, by which a group of GPUs then sends host tensors."""
@@ -54,19 +61,44 @@ class Ranks:
             return number
         return self.sum(torch.tensor(number, dtype=torch.float64, device="cpu")).item()
 
+    def stack(self, tensor: Tensor) -> Tensor:
+        """Every rank's small tensor, along a new first dimension."""
+        stacked = tensor.new_zeros(1 if self.alone else self.group.size(), *tensor.shape)
+        stacked[self.index] = tensor
+        return self.sum(stacked)
+
     def parts(self, tensor: Tensor) -> list[Tensor]:
         """Every rank's tensor. Their first dimensions may differ."""
         if self.alone:
             return [tensor]
-        lengths = torch.zeros(self.group.size(), dtype=torch.int64, device="cpu")
-        lengths[self.group.rank()] = len(tensor)
-        counts = self.sum(lengths).tolist()
+        counts = self.stack(torch.tensor(len(tensor), device="cpu")).tolist()
         shape, carrier = (max(counts), *tensor.shape[1:]), self._carrier(tensor)
         own, *received = tensor.new_zeros(1 + len(counts), *shape, device=carrier)
         own[: len(tensor)].copy_(tensor.detach())
         if own.numel():
             dist.all_gather(received, own, group=self.group)
         return [part[:n].to(tensor.device) for part, n in zip(received, counts, strict=True)]
+
+    def assemble(self, tensors: list[Tensor], places: list[Tensor]) -> list[Tensor]:
+        """On the first rank, the tensors joined along their last dimension; elsewhere nothing.
+
+        `places` has, for each rank, where its columns go. The tensors travel as one message.
+        """
+        heights = [math.prod(own.shape[:-1]) for own in tensors]
+        shape = sum(heights), max(map(len, places))
+        sent = torch.empty(shape, dtype=torch.float64, device=self._carrier(tensors[0]))
+        for rows, own in zip(sent.split(heights), tensors, strict=True):
+            rows[:, : own.shape[-1]].copy_(own.reshape(len(rows), own.shape[-1]))
+        received = [torch.empty_like(sent) for _ in places if self.is_first]
+        dist.gather(sent, received or None, group=self.group, group_dst=0)
+        if not self.is_first:
+            return []
+        whole = sent.new_empty(len(sent), sum(map(len, places)), device=tensors[0].device)
+        for part, columns in zip(received, places, strict=True):
+            part = part[:, : len(columns)].to(whole.device)
+            whole.scatter_(1, columns.expand_as(part), part)
+        pairs = zip(whole.split(heights), tensors, strict=True)
+        return [rows.reshape(*own.shape[:-1], rows.shape[1]).to(own.dtype) for rows, own in pairs]
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's small Python value."""
@@ -77,8 +109,12 @@ class Ranks:
         return [pickle.loads(part.numpy().tobytes()) for part in self.parts(packed)]
 
     def require_same(self, value: Any, what: str) -> None:
-        for rank, other in enumerate(values := self.gather(value)):
-            if other != values[0]:
+        self.require_all_same({what: value})
+
+    def require_all_same(self, named: dict[str, Any]) -> None:
+        first, *others = self.gather(named)
+        for what, (rank, other) in itertools.product(named, enumerate(others, 1)):
+            if other[what] != first[what]:
                 raise ValueError(f"{what} must be the same on every rank, but rank {rank} differs")
 
     @contextmanager
@@ -87,9 +123,10 @@ class Ranks:
         try:
             yield
         except Exception as error:
+            self.total(1)
             self.gather(f"{type(error).__name__}: {error}")
             raise
-        for rank, failure in enumerate(self.gather(None)):
+        for rank, failure in enumerate(self.gather(None) if self.total(0) else []):
             if failure is not None:
                 raise ValueError(f"rank {rank} failed with {failure}")
 
@@ -99,7 +136,7 @@ class Ranks:
         if backend == dist.Backend.UNDEFINED and self._device.type != "cpu":
             served = [self._device.type]  # with none named, torch serves the accelerator alone
         else:
-            served = list(dist.BackendConfig(backend).get_device_backend_map())
+            served = _served_by(backend)
         usable = (own for own in (tensor.device, self._device) if own.type in served)
         return next(usable, torch.device(served[0]))
 
@@ -110,6 +147,11 @@ class Ranks:
         shared = self._staged(tensor)
         dist.all_reduce(shared, operation, group=self.group)
         return shared.to(tensor.device)
+
+
+@cache
+def _served_by(backend: str) -> list[str]:
+    return list(dist.BackendConfig(dist.Backend(backend)).get_device_backend_map())
 
 
 ALONE = Ranks()
