@@ -14,6 +14,10 @@ from ..ops import dense
 from ..utils.ranks import ALONE, Ranks
 
 _SAMPLE = 256  # rows read to judge the size of a column
+_CACHED = 2**22  # entries of a matrix that stay in cache from one point to the next
+_FEW_POINTS = (
+    8  # a larger batch is a search's, whose points the kernel is quick on as they are sparse
+)
 
 
 class Block(Protocol):
@@ -34,7 +38,11 @@ class DenseBlock:
         self._squares: Tensor | None = None
 
     def apply(self, point: Tensor) -> Tensor:
-        return dense.apply_matrix(self.matrix, point)
+        matrix = self.matrix
+        large = len(matrix) == 1 and matrix.dtype == point.dtype and matrix.numel() > _CACHED
+        if large and 1 < len(point) <= _FEW_POINTS:  # the kernel would read it once for each
+            return (matrix[0] @ point.T).T.contiguous()
+        return dense.apply_matrix(matrix, point)
 
     def pull_back(self, gradient: Tensor, start: int) -> Tensor:
         return dense.pull_back(self.matrix, gradient, start)

@@ -13,6 +13,7 @@ from ...problem.blocks import Blocks, DenseBlock, SparseBlock
 from ...utils.arrays import Array
 
 _ENTRANTS = 40  # a round may add this many, or double the free coordinates
+_FIRST_SLOTS = 128
 MOST_SLOTS = 2048  # past this a Newton step costs more than taking the coordinates in turns
 _IMAGE_ENTRIES = 2**27  # a gigabyte
 
@@ -26,9 +27,14 @@ class CoordinateAtoms:
         self._placed = cast(list[tuple[DenseBlock | SparseBlock, int]], blocks.placed)
         self._entrywise = count == size  # every other form has a slack
         self._rows = max(1, int(blocks.ranks.total(blocks.rows)))
-        self._most = min(count, MOST_SLOTS, max(128, _IMAGE_ENTRIES // (batch * self._rows)))
+        self._most = min(
+            count, MOST_SLOTS, max(_FIRST_SLOTS, _IMAGE_ENTRIES // (batch * self._rows))
+        )
         self.entrants = _ENTRANTS
-        slots = min(self._most, 128)
+        slots = min(self._most, _FIRST_SLOTS)
+        if slots < self._most:  # a first round on only some of the free ones would spoil the duals
+            free = ((weights > form.lower) & (weights < form.upper)).sum(1).max()
+            slots = min(self._most, max(slots, int(free) + 2 * _ENTRANTS + 2))
         self._loaded = torch.full((batch, slots), -1, dtype=torch.int64, device=weights.device)
         bounds = form.lower.reshape(-1, count), form.upper.reshape(-1, count)
         images = weights.new_empty(batch, slots, blocks.rows)

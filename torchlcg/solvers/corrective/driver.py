@@ -1,9 +1,7 @@
 """Solves convex problems of built-in functions."""
 
-import itertools
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,16 +13,16 @@ from ...ops.reference.terms import KINDS
 from ...problem.canonical import CanonicalForm
 from ...problem.constraint_rows import ConstraintRows
 from ...result import Record
-from ...status import Status
 from ...utils.deadline import seconds_left
-from ..incumbent import Grade, Incumbent
+from ..incumbent import Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
 from ..start import Start
 from .adaptive_atoms import MOST_MOVING, AdaptiveAtoms
 from .coordinate_atoms import CoordinateAtoms, sparse_weights, weights_at
-from .oracle import Atoms, Corrective, values_at
+from .oracle import Atoms, Corrective
 from .point_atoms import PointAtoms
+from .screened import solve_screened
 from .screening import Screen
 
 _DENSEST_START = 256  # a denser start is worse than none: a Newton step would have to empty it
@@ -75,69 +73,12 @@ def solve_convex(
     if canonical.batch == 1:  # a large constant would round the objective's digits away
         incumbent.constant, canonical.constants[0, 0] = canonical.constants.item(0), 0.0
     if screen := Screen(canonical):
-        return _solve_screened(screen, domain, incumbent, monitor, start)
+        return solve_screened(screen, corrective_oracle, domain, incumbent, monitor, start)
     oracle = corrective_oracle(canonical, domain, start)
     lcg(oracle, incumbent, monitor, start.multipliers)
     incumbent.state["shares"] = oracle.shares()
     point = domain.rounded(incumbent.point)
     incumbent.confirm(point, *oracle.evaluate(point))
-
-
-def _solve_screened(
-    screen: Screen, domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
-) -> None:
-    """Solve minorants of the problem, each exact around the last one's answer, on few rows."""
-    canonical = screen.canonical
-    measure = canonical.scales_in(domain)
-
-    def judge(point: Tensor, settle: bool = False) -> Tensor:
-        point = domain.rounded(point)
-        image = canonical.blocks.apply(point)
-        scales = measure(point)
-        values = values_at(canonical.table, image, scales, canonical.ranks) + canonical.constants
-        incumbent.offer(point, values, scales)
-        if settle:
-            incumbent.settle_for(point, values, scales, np.ones(1, dtype=bool))
-        return image[0]
-
-    point, multipliers, shares = start.point, start.multipliers, start.state.get("shares")
-    if point is None or multipliers is None:
-        pilot = Incumbent(incumbent.constraint_rows, tol=1e-2)
-        brief = Monitor(30, monitor.time_limit - monitor.seconds, ranks=canonical.ranks)
-        lcg(corrective_oracle(screen.sample(), domain, Start()), pilot, brief)
-        if point is not None:
-            judge(point)
-        point, multipliers = pilot.point, None if pilot.conflict.any() else pilot.multipliers
-    if canonical.ranks.total(
-        float(shares is None or shares.shape != canonical.table.parameters[:, 0].shape)
-    ):
-        shares = torch.full_like(canonical.table.parameters[:, 0], 0.5)
-    image = judge(point)
-    monitor.follow(incumbent)
-    for attempt in itertools.count():
-        assert shares is not None
-        # The first minorant is seldom exact at its answer, so that is not worth finding closely.
-        inner = incumbent.sharing_proofs(incumbent.tol if attempt else max(incumbent.tol, 1e-4))
-        shorter = screen.around(image, int(point.count_nonzero()), grow=attempt > 3)
-        state = {"shares": screen.narrow(shares)}
-        oracle = corrective_oracle(shorter, domain, Start(point, incumbent.multipliers, state))
-        lcg(oracle, inner, monitor, multipliers)
-        shares = incumbent.state["shares"] = screen.widen(oracle.shares(), oracle.duals.thresholds)
-        del oracle, shorter
-        point, multipliers = inner.point, incumbent.multipliers.copy()
-        image = judge(point, settle=attempt > 3)
-        grade = incumbent.grades()[0]
-        if grade == Grade.SOLVED or (
-            grade == Grade.NEARLY_SOLVED and (attempt > 1 or monitor.stop)
-        ):
-            incumbent.status[0] = Status.OPTIMAL
-        elif incumbent.conflict.any():
-            incumbent.status[0] = Status.INFEASIBLE
-        elif monitor.stop or (attempt > 3 and screen.is_whole()):
-            incumbent.status[0] = monitor.stop or Status.NUMERICAL_ERROR
-        else:
-            continue
-        return
 
 
 def move_into(domain: FlatDomain, point: Tensor) -> Tensor:

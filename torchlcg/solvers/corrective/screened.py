@@ -1,0 +1,135 @@
+"""Solves a problem with long CVaRs by short minorants, each exact around the last one's answer."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...domains.flat import FlatDomain
+from ...problem.canonical import CanonicalForm
+from ...result import Record
+from ...status import Status
+from ..incumbent import Grade, Incumbent
+from ..lcg import lcg
+from ..monitor import Monitor
+from ..start import Start
+from .oracle import WARM_SMOOTHING, Corrective
+from .point_atoms import PointAtoms
+from .screening import Screen
+
+MakeOracle = Callable[[CanonicalForm, FlatDomain, Start], Corrective]
+
+_SAMPLE_TOL, _SAMPLE_ROUNDS = 1e-2, 30  # the sample's own error is larger
+_PASSES_TOL, _PASSES = 5e-2, 10  # each costs as much as a few Newton steps on a minorant
+_FIRST_TOL = 1e-3  # the first minorant is seldom exact at its answer, so that is not worth more
+_LEAST_SMOOTHING = (
+    3e-3  # to carry over: in a narrower band, new rows make Newton's method crawl
+)
+_NARROWING = 3  # attempts, after which the minorants widen until they are the whole problem
+
+
+def solve_screened(
+    screen: Screen,
+    make_oracle: MakeOracle,
+    domain: FlatDomain,
+    incumbent: Incumbent,
+    monitor: Monitor,
+    start: Start,
+) -> None:
+    """`make_oracle` gives the oracle of each shorter problem."""
+    canonical = screen.canonical
+    measure = canonical.scales_in(domain)
+
+    def judge(point: Tensor, settle: bool = False) -> None:
+        point = domain.rounded(point)
+        scales = measure(point)
+        values = screen.look_at(point, scales)
+        incumbent.offer(point, values, scales)
+        if settle:
+            incumbent.settle_for(point, values, scales, np.ones(1, dtype=bool))
+
+    error, terms = math.inf, screen.long.values()
+    if start.point is None or start.multipliers is None:
+        if start.point is not None:
+            judge(start.point)
+        start, error = _pilot(screen, make_oracle, domain, incumbent, monitor, start)
+    point, multipliers, shares = start.point, start.multipliers, start.state.get("shares")
+    caps, smoothing = canonical.table.parameters[:, 0], WARM_SMOOTHING
+    if canonical.ranks.total(float(shares is None or shares.shape != caps.shape)):
+        shares = torch.full_like(caps, 0.5)
+    assert point is not None and shares is not None
+    judge(point)
+    monitor.follow(incumbent)
+    for term in terms:
+        term.begin(int(point.count_nonzero()), error)
+    for attempt in itertools.count():
+        late = attempt > _NARROWING
+        inner = incumbent.sharing_proofs(max(incumbent.tol, 0 if attempt else _FIRST_TOL))
+        shorter = screen.minorant(int(point.count_nonzero()))
+        oracle = make_oracle(shorter, domain, Start(point, incumbent.multipliers))
+        oracle.resume(screen.narrow(shares), smoothing)
+        lcg(oracle, inner, monitor, multipliers)
+        incumbent.state["shares"], width = screen.widen(oracle.shares()), oracle.duals.tuning[0, 0]
+        del oracle, shorter
+        judge(inner.point, settle=late)
+        if status := _status(incumbent, monitor, attempt, late and screen.is_whole()):
+            incumbent.status[0] = status
+            return
+        multipliers = incumbent.multipliers.copy()
+        if any([term.review(grow=late) for term in terms]):  # noqa: C419 (every term reviews)
+            judge(point)
+        else:
+            point, shares = inner.point, incumbent.state["shares"]
+            smoothing = min(max(width.item(), _LEAST_SMOOTHING), WARM_SMOOTHING)
+
+
+def _status(incumbent: Incumbent, monitor: Monitor, attempt: int, last: bool) -> Status | None:
+    """How the solve ends after this attempt, if it does."""
+    grade = incumbent.grades()[0]
+    if grade == Grade.SOLVED or (grade == Grade.NEARLY_SOLVED and (attempt > 1 or monitor.stop)):
+        return Status.OPTIMAL
+    if incumbent.conflict.any():
+        return Status.INFEASIBLE
+    return monitor.stop or (Status.NUMERICAL_ERROR if last else None)
+
+
+def _pilot(
+    screen: Screen,
+    make_oracle: MakeOracle,
+    domain: FlatDomain,
+    incumbent: Incumbent,
+    monitor: Monitor,
+    start: Start,
+) -> tuple[Start, float]:
+    """A rough answer, with its gap in the objective's scale where that is known.
+
+    It comes from a sample of the rows. An answer with many entries cannot be learnt from that, but
+    a few gradient steps on all the rows come close to it.
+    """
+    canonical, error = screen.canonical, math.inf
+
+    def is_dense(_: Record, found: Incumbent) -> bool:
+        support = int(found.point.count_nonzero())
+        return any(term.outgrows_sample(support) for term in screen.long.values())
+
+    pilot = Incumbent(incumbent.constraint_rows, _SAMPLE_TOL)
+    brief = Monitor(_SAMPLE_ROUNDS, monitor.time_limit - monitor.seconds, is_dense, monitor.ranks)
+    lcg(make_oracle(screen.sample(), domain, Start()), pilot, brief)
+    if brief.stop == Status.STOPPED:
+        atoms = PointAtoms(canonical.blocks, domain, domain.central_point())
+        measure = canonical.scales_in(domain)
+        oracle = Corrective(canonical.table, canonical.constants, atoms, measure, monitor.ranks)
+        pilot = Incumbent(incumbent.constraint_rows, _PASSES_TOL)
+        lcg(
+            oracle,
+            pilot,
+            Monitor(_PASSES, monitor.time_limit - monitor.seconds, ranks=monitor.ranks),
+        )
+        error = ((pilot.values[:, 0] - pilot.bound) / pilot.scales.typical[:, 0]).item()
+        start = replace(start, state={"shares": oracle.shares()})
+    multipliers = None if pilot.conflict.any() else pilot.multipliers
+    return replace(start, point=pilot.point, multipliers=multipliers), error
