@@ -118,12 +118,13 @@ def solve(
         if convex not in (None, True, False):
             raise TypeError(f"convex must be True, False or None, not {convex!r}")
         request = read_request(model, constraints, objective, domain, x0, ranks.alone)
+        ranks.send_by(request.variable.device)
         is_convex = _is_convex(request, convex)
         monitor.time_limit = read_time_limit(time_limit)
         monitor.max_iter = read_max_iter(max_iter, _DEFAULT_ROUNDS[oracle], monitor.time_limit)
     # Ranks must stop at the same place, and so only between rounds.
     time_left = deadline(monitor.time_limit - monitor.seconds if ranks.alone else math.inf)
-    with restored_on_error(request.variable), full_precision(request.variable.device), time_left:
+    with restored_on_error(request.variable), full_precision(request.variable.home), time_left:
         with ranks.together():
             point = _first_point(request, warm_start, needed=not (is_convex and request.built_in))
             problem = centred(probe(request, point, is_convex, ranks))
@@ -216,4 +217,5 @@ def _start(problem: Problem, point: Tensor | None, warm_start: Result | None) ->
     multipliers = saved.cpu().numpy() if saved is not None and fits else None
     if warm_start.status == "infeasible":  # its multipliers ran off to infinity
         multipliers = None
-    return Start(point, multipliers, warm_start._state)
+    state = {name: own.to(problem.variable.device) for name, own in warm_start._state.items()}
+    return Start(point, multipliers, state)

@@ -18,6 +18,7 @@ from ..functions.base import of_term
 from ..functions.checks import shapes_only
 from ..functions.constraint import Implied
 from ..utils.arrays import as_tensor, require_finite
+from ..utils.devices import common_device, working_device
 from .constraint_rows import ConstraintRows, label
 from .evaluator import Evaluator
 from .variables import ModuleVariable, TensorVariable, Variable
@@ -44,7 +45,7 @@ class Request:
         return all(isinstance(function, Function) for function in self.functions)
 
     def in_float32(self) -> "Request":
-        variable = TensorVariable(self.flat_domain.shape, torch.float32, self.flat_domain.device)
+        variable = TensorVariable(self.flat_domain.shape, torch.float32, self.variable.home)
         flat_domain = replace(self.flat_domain, dtype=torch.float32)
         return replace(self, variable=variable, flat_domain=flat_domain, dtype_is_guess=False)
 
@@ -116,13 +117,13 @@ def read_request(
 def fitted(
     objective: Any, limits: dict[Any, Constraint], domain: FlatDomain, alone: bool
 ) -> tuple[Any, dict[Any, Constraint]]:
-    """Give every built-in the domain's size, and add the constraints that their terms imply."""
+    """Give built-ins the domain's size and device, and add the constraints that terms imply."""
     implied = {}
 
     def fit(function: Any, name: str) -> Any:
         if not isinstance(function, Function):
             return function
-        function = function.sized(domain.size, domain.dtype, domain.device)
+        function = function.on(domain.device).sized(domain.size, domain.dtype, domain.device)
         for at, (_, term) in enumerate(function.terms):
             need = term.needs(None)
             if need is not None and (alone or term.is_identity):  # else ranks could disagree
@@ -173,12 +174,15 @@ def _tensor_variable(domain: Any, x0: Any, built: list[Function], leads: bool) -
         )
     shape = (built[0].size,) if shape is None else shape
     check_shape(domain, shape)
-    if start is not None and (not built or isinstance(x0, Tensor) and x0.is_floating_point()):
-        return TensorVariable(shape, start.dtype, built[0].device if built else start.device)
-    if built:
-        return TensorVariable(shape, built[0].dtype, built[0].device)
-    devices = (own.device for own in vars(domain).values() if isinstance(own, Tensor))
-    return TensorVariable(shape, torch.float64, next(devices, torch.device("cpu")))
+    given: list[Function | Tensor] = [*built, *([] if start is None else [start])]
+    home = common_device(
+        own.device for own in given or vars(domain).values() if isinstance(own, Function | Tensor)
+    )
+    if working_device(home) != home:
+        return TensorVariable(shape, torch.float32, home)
+    if isinstance(x0, Tensor) and x0.is_floating_point():
+        return TensorVariable(shape, x0.dtype, home)
+    return TensorVariable(shape, given[0].dtype if given else torch.float64, home)
 
 
 def flat_point(variable: Variable, given: Any, name: str) -> Tensor:
@@ -242,8 +246,6 @@ def _check_fit(function: Any, name: str, variable: Variable, by_objective: bool)
     size, source = math.prod(variable.shape), "the objective" if by_objective else "the problem"
     if function.size != size:
         raise ValueError(f"{name} takes {function.size} variables, but {source} {size}")
-    if function.device != variable.device:
-        raise ValueError(f"{name} is on {function.device}, {source} on {variable.device}")
 
 
 def check_builtin(constraint: Constraint, key: Any) -> None:

@@ -168,14 +168,16 @@ class Evaluator:
             raise ValueError(
                 f"{self.names[at]} gave {len(block)} values at first, and now {output.numel()}"
             )
-        block[:, 0] = output.detach().reshape(-1)
+        block[:, 0] = output.detach().reshape(-1).to(block.device)
         if at in self._affine:
             block[:, 1:] = self._affine[at]
         elif output.requires_grad and len(block):  # a branch may return a constant
             start = 1
             for leaf, slopes in zip(leaves, self._jacobians(at, output, leaves), strict=True):
                 if slopes is not None:
-                    block[:, start : start + leaf.numel()] = slopes.reshape(len(block), -1)
+                    block[:, start : start + leaf.numel()] = slopes.reshape(len(block), -1).to(
+                        block.device
+                    )
                 start += leaf.numel()
 
     def _jacobians(self, at: int, output: Tensor, leaves: Sequence[Tensor]) -> Sequence[Any]:

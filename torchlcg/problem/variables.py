@@ -3,17 +3,25 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from ..utils.devices import working_device
 
 
 @dataclass(frozen=True)
 class TensorVariable:
     shape: tuple[int, ...]
     dtype: torch.dtype
-    device: torch.device
+    home: torch.device  # where the user's functions and the answer are
+
+    @cached_property
+    def device(self) -> torch.device:
+        """Where the solver's float64 points are."""
+        return working_device(self.home)
 
     def rounded(self, point: Tensor) -> Tensor:
         """A flat float64 point, as the variable can hold it."""
@@ -21,7 +29,7 @@ class TensorVariable:
 
     def export(self, point: Tensor) -> Any:
         """A flat point as the user gets it."""
-        return point.reshape(self.shape).to(self.dtype, copy=True)
+        return point.reshape(self.shape).to(self.dtype, copy=True).to(self.home)
 
     def call(self, function: Callable[..., Any], point: Tensor) -> tuple[Any, Sequence[Tensor]]:
         """The output at the point last assigned, and the leaves to differentiate it by."""
@@ -51,7 +59,8 @@ class ModuleVariable:
         self.shape: tuple[int, ...] = (sum(self._sizes),)
         single = any(parameter.dtype == torch.float32 for parameter in self._leaves)
         self.dtype = torch.float32 if single else torch.float64
-        self.device = self._leaves[0].device
+        self.home = self._leaves[0].device
+        self.device = working_device(self.home)
         self._saved = [(own, own.detach().clone()) for own in (*self._leaves, *module.buffers())]
 
     def rounded(self, point: Tensor) -> Tensor:
@@ -60,7 +69,7 @@ class ModuleVariable:
     def export(self, point: Tensor) -> Any:
         pieces = self.rounded(point).split(self._sizes)
         return {
-            name: piece.reshape(parameter.shape).to(parameter.dtype, copy=True)
+            name: piece.reshape(parameter.shape).to(parameter.dtype, copy=True).to(self.home)
             for (name, parameter), piece in zip(self.named.items(), pieces, strict=True)
         }
 

@@ -35,10 +35,11 @@ _ADVICE = {
 
 def make_result(problem: Problem, incumbent: Incumbent, monitor: Monitor, note: str = "") -> Result:
     layout, domain = problem.constraint_rows, problem.flat_domain
+    home = problem.variable.home
 
     def plain(figures: Iterable[Array]) -> list[float | Tensor]:
         return [
-            torch.tensor(own, dtype=domain.dtype, device=domain.device) if own.ndim else float(own)
+            torch.tensor(own, dtype=domain.dtype, device=home) if own.ndim else float(own)
             for own in figures
         ]
 

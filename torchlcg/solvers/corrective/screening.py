@@ -79,7 +79,7 @@ class Screen:
 
     def narrow(self, shares: Tensor) -> Tensor:
         """The last shorter problem's part of the whole one's (1, entries) `shares`."""
-        return shares[:, self._origins] * (self._origins >= 0)
+        return torch.nn.functional.pad(shares, (0, 1))[:, self._origins]  # -1 reads the padding
 
     def widen(self, shares: Tensor) -> Tensor:
         """The whole problem's shares, from the last shorter one's answer."""
