@@ -151,10 +151,15 @@ def run_slsqp(problem, tally):
     limit = {"type": "ineq", "fun": lambda x: evaluate(x)[1][0], "jac": lambda x: evaluate(x)[1][1]}
     tally.began = time.process_time()
     minimize(
-        lambda x: evaluate(x)[0], np.zeros(problem.size), jac=True, method="SLSQP", tol=1e-12,
-        bounds=[(-problem.bound, problem.bound)] * problem.size, constraints=[limit],
+        lambda x: evaluate(x)[0],
+        np.zeros(problem.size),
+        jac=True,
+        method="SLSQP",
+        tol=1e-12,
+        bounds=[(-problem.bound, problem.bound)] * problem.size,
+        constraints=[limit],
         options={"maxiter": 1000},
-    )  # fmt: skip
+    )
 
 
 def run_cvxpy(problem, optimum, seconds):

@@ -15,6 +15,14 @@ from .markets import generated, real_training_losses
 from .measure import arguments, header, row
 
 TAIL = 0.1
+# The better of HiGHS's MILP after 60 s and a prune-and-swap search after 5 s. None is proven.
+BEST_KNOWN = {
+    "DowJones": 0.016876,
+    "FF49Industries": 0.005158,
+    "NASDAQ100": 0.005943,
+    "FTSE100": 0.005447,
+    "SP500": 0.003751,
+}
 
 
 def milp(losses: np.ndarray, most: int, seconds: float) -> tuple[np.ndarray | None, float]:
@@ -53,14 +61,14 @@ def milp(losses: np.ndarray, most: int, seconds: float) -> tuple[np.ndarray | No
 def main() -> None:
     args = arguments(__doc__)
     torch.set_num_threads(1)
-    ours, theirs = ((0.2, 0.5), 1.0) if args.quick else ((1.0, 5.0), 60.0)
+    ours, theirs = ((0.2, 0.5), 1.0) if args.quick else ((1.0, 5.0), 5.0)
     cases = [("Generated", -generated(100, 25))]
     if not args.quick:
         cases = [*real_training_losses(), ("Generated", -generated(685, 1203))]
     header(
         *("Market", "At most", *(f"Ours, {seconds:g} s" for seconds in ours), "Our bound"),
-        *(f"HiGHS, {theirs:g} s", "Its bound", f"Ours at {ours[0]:g} s / HiGHS"),
-        "Our seconds to match it",
+        *(f"HiGHS, {theirs:g} s", "Its bound", "Best known"),
+        f"Ours at {ours[0]:g} s / the better",
     )
     for name, losses in cases:
         assets = losses.shape[1]
@@ -73,10 +81,10 @@ def main() -> None:
         risks = [portfolio.cvar(own.weights, returns, tail=TAIL) for own in found]
         weights, bound = milp(losses, most, theirs)
         peer = np.inf if weights is None else portfolio.cvar(weights, returns, tail=TAIL)
-        enough = peer + 1e-4 * abs(peer)  # HiGHS's own tolerance on the gap
-        matched = (f"{own.seconds:.2f}" for own in found[-1].history if own.objective <= enough)
-        figures = (f"{own:.6f}" for own in (*risks, found[-1].lower_bound, peer, bound))
-        row(name, f"{most} of {assets}", *figures, f"{risks[0] / peer:.3f}", next(matched, "never"))
+        known = BEST_KNOWN.get(name, np.inf)
+        figures = (*risks, found[-1].lower_bound, peer, bound, known)
+        cells = (f"{own:.6f}" if np.isfinite(own) else "-" for own in figures)
+        row(name, f"{most} of {assets}", *cells, f"{risks[0] / min(peer, known):.3f}")
 
 
 if __name__ == "__main__":

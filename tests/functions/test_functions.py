@@ -31,9 +31,16 @@ def test_cvar_is_the_least_rockafellar_uryasev_value(rows, tail):
 
 @pytest.mark.parametrize(
     "form",
-    [np.array, pd.DataFrame, scipy.sparse.csr_matrix, scipy.sparse.coo_array, np.ndarray.tolist,
-     lambda a: torch.tensor(a).to_sparse_csr(), lambda a: torch.tensor(a).to_sparse()],
-)  # fmt: skip
+    [
+        np.array,
+        pd.DataFrame,
+        scipy.sparse.csr_matrix,
+        scipy.sparse.coo_array,
+        np.ndarray.tolist,
+        lambda a: torch.tensor(a).to_sparse_csr(),
+        lambda a: torch.tensor(a).to_sparse(),
+    ],
+)
 def test_values_match_their_formulas(form):
     y, square = A @ X, A.T @ A
     outside = np.maximum(y - 0.5, 0) + np.maximum(-0.2 - y, 0)

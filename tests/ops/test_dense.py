@@ -23,10 +23,21 @@ def price_arguments(device, dtype, batch, rows, columns, domain, slots):
     held[:, -1] = count - 1
     running = torch.arange(batch, device=device) != 1
     return [
-        normal(device, batch, rows, columns, dtype=dtype), normal(device, batch, rows + 2), 2,
-        normal(device, batch, columns), weights, form.column, form.sign, form.lower[None],
-        form.upper[None], form.member, form.total, held, 4, running,
-    ]  # fmt: skip
+        normal(device, batch, rows, columns, dtype=dtype),
+        normal(device, batch, rows + 2),
+        2,
+        normal(device, batch, columns),
+        weights,
+        form.column,
+        form.sign,
+        form.lower[None],
+        form.upper[None],
+        form.member,
+        form.total,
+        held,
+        4,
+        running,
+    ]
 
 
 def cloned(arguments):
