@@ -59,7 +59,7 @@ struct PricingArguments {
 
 struct PricingScratch {
   double *sums, *gaps;  // (leaf_rows, row_size + 1): the prices, and missing cells, left of a leaf
-  double* reach;        // (leaf_rows, area, row_size, row_size): see BeamPricing::tabulate
+  double* reach;        // (leaf_rows, row_size, row_size, area): see BeamPricing::table
 
   LCG_SHARED PricingScratch(Carver& carver, const PricingArguments& a)
       : sums(carver.take<double>(a.grid.leaf_rows * (a.grid.row_size + 1))),
@@ -136,44 +136,52 @@ struct BeamPricing : PricingScratch {
     });
   }
 
-  LCG_SHARED double* table(int64_t row, int64_t area) const {
-    return reach + (row * states + area) * width * width;
+  // By area, the least `ending` of `row` with first <= i and last >= j. So one look finds the best
+  // of all that touch an opening of the next row.
+  LCG_SHARED double* table(int64_t row, int64_t i, int64_t j) const {
+    return reach + ((row * width + i) * width + j) * states;
   }
 
-  // What the rows above must add to the cells first..last of `row`, to make up `area`.
-  LCG_SHARED int64_t lacking(int64_t row, int64_t area, int64_t first, int64_t last) const {
-    return clamped<int64_t>(area - a.grid.area(beam, row, first, last + 1), 0, area);
-  }
+  struct Interval {  // some cells of a row, and what may lie above them
+    double price;    // infinite if they cannot be opened
+    int64_t area;
+    const double* above;  // by area; null in the first row
 
-  // The cheapest aperture of at least `area` whose last open row has the cells first..last.
-  LCG_SHARED double ending(int64_t row, int64_t area, int64_t first, int64_t last) const {
+    LCG_SHARED int64_t lacking(int64_t needed) const { return greater<int64_t>(needed - area, 0); }
+
+    // The cheapest aperture of at least that area whose last open row is this interval.
+    LCG_SHARED double ending(int64_t needed) const {
+      const double best = above ? above[lacking(needed)] : kInfinity;
+      return price + (lacking(needed) ? best : lesser(best, 0.0));
+    }
+  };
+
+  LCG_SHARED Interval interval(int64_t row, int64_t first, int64_t last) const {
     const int64_t at = row * (width + 1);
-    if (first > last || gaps[at + first] != gaps[at + last + 1]) return kInfinity;
-    const int64_t rest = lacking(row, area, first, last);
-    const int64_t touching = a.grid.connected ? last * width + first : (width - 1) * width;
-    const double above = row > 0 ? table(row - 1, rest)[touching] : kInfinity;
-    return sums[at + last + 1] - sums[at + first] + (rest ? above : lesser(above, 0.0));
+    if (first > last || gaps[at + first] != gaps[at + last + 1]) return {kInfinity, 0, nullptr};
+    const int64_t i = a.grid.connected ? last : width - 1, j = a.grid.connected ? first : 0;
+    return {sums[at + last + 1] - sums[at + first], greater<int64_t>(a.grid.area(beam, row, first, last + 1), 0),
+            row > 0 ? table(row - 1, i, j) : nullptr};
   }
 
-  // table(row, area)[i * width + j] is the least `ending` with first <= i and last >= j, so one
-  // look finds the best of all that touch an opening of the next row.
   LCG_SHARED void tabulate(int64_t row) {
-    team.each(states * width, [&](int64_t task) {
-      const int64_t area = task / width, first = task % width;
-      double best = kInfinity, *line = table(row, area) + first * width;
+    team.each(width, [&](int64_t first) {
       for (int64_t last = width - 1; last >= 0; --last) {
-        line[last] = best = lesser(best, ending(row, area, first, last));
+        const Interval own = interval(row, first, last);
+        double* line = table(row, first, last);
+        const int64_t enough = own.above ? lesser(own.area + 1, states) : states;
+        for (int64_t k = 0; k < enough; ++k) line[k] = own.ending(k);
+        for (int64_t k = enough; k < states; ++k) line[k] = own.price + own.above[k - own.area];
+        if (last + 1 == width) continue;
+        for (int64_t k = 0, n = states; k < n; ++k) line[k] = lesser(line[k], line[n + k]);
       }
     });
-    team.each(states * width, [&](int64_t task) {
-      const int64_t area = task / width, last = task % width;
-      double best = kInfinity, *column = table(row, area) + last;
-      // Unconnected apertures may skip rows.
-      if (!a.grid.connected && row > 0) best = table(row - 1, area)[(width - 1) * width];
-      for (int64_t first = 0; first < width; ++first) {
-        column[first * width] = best = lesser(best, column[first * width]);
-      }
-    });
+    const auto fold = [&](int64_t count, const double* from, double* to) {
+      team.each(count, [=](int64_t k) { to[k] = lesser(to[k], from[k]); });
+    };
+    for (int64_t i = 1; i < width; ++i) fold(width * states, table(row, i - 1, 0), table(row, i, 0));
+    // Unconnected apertures may skip rows.
+    if (!a.grid.connected && row > 0) fold(states, table(row - 1, width - 1, 0), table(row, width - 1, 0));
   }
 
   LCG_SHARED double open_by_table(int64_t area) {
@@ -183,20 +191,19 @@ struct BeamPricing : PricingScratch {
     double value = kInfinity;
     // From the last open row upwards, each time among the rows [begin, end) and touching from..to.
     for (int64_t begin = 0, end = rows, from = 0, to = width - 1; end > 0;) {
-      const bool started = value < kInfinity;
-      const auto gain = [&](int64_t index) {
-        const int64_t first = index / width % width, last = index % width;
-        const bool touches = first <= to && last >= from;
-        return touches ? -ending(begin + index / (width * width), area, first, last) : -kInfinity;
-      };
-      const int64_t count = (end - begin) * width * width;
-      const int64_t index = best_index(team, count, started && !area ? 0 : -kInfinity, gain);
-      if (index < 0) break;
-      const int64_t row = begin + index / (width * width);
-      const int64_t first = index / width % width, last = index % width;
-      if (!started) value = -gain(index);
+      const auto gain = [&](int64_t row, int64_t first) { return -table(row, first, from)[area]; };
+      const double floor = value < kInfinity && !area ? 0 : -kInfinity;  // more rows must gain
+      const int64_t row = begin + best_index(team, end - begin, floor, [&](int64_t k) { return gain(begin + k, to); });
+      if (row < begin) break;
+      const int64_t first = best_index(team, to + 1, -kInfinity, [&](int64_t i) { return gain(row, i); });
+      if (first < 0) break;
+      const int64_t last = from + best_index(team, width - from, -kInfinity, [&](int64_t k) {
+        return -interval(row, first, from + k).ending(area);
+      });
+      if (last < from) break;
+      if (value == kInfinity) value = -gain(row, to);
       team.once([&] { left[row] = first, right[row] = last + 1; });
-      area = lacking(row, area, first, last), end = row;
+      area = interval(row, first, last).lacking(area), end = row;
       if (a.grid.connected) begin = row - 1, from = first, to = last;
     }
     return value;

@@ -73,6 +73,13 @@ class DoseMatrix:
             return dose_dot(*self.by_row, fluences, None)  # reads all, but needs no atomic sums
         return dose_sum(*self.by_column, fluences, self.shape[0])
 
+    def columns(self, beamlets: Tensor, span: range) -> Tensor:
+        """The (len(beamlets), voxels) float32 doses of single beamlets, all of them in `span`."""
+        units = self.by_row.values.new_zeros(len(beamlets), len(span))
+        units.scatter_(1, beamlets[:, None] - span.start, 1.0)
+        starts, words, values = self.by_column
+        return dose_sum(starts[span.start : span.stop + 1], words, values, units, self.shape[0])
+
 
 def _moved(tensors: tuple[Tensor, ...], device: torch.device) -> list[Tensor]:
     return [tensor.to(device).contiguous() for tensor in tensors]

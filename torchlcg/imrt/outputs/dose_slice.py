@@ -37,7 +37,7 @@ def draw_slice(case: Case, grid: Grid, plan: Plan) -> Figure:
         plane, body = _fill_between_samples(dose, known, level, case.body_one_in)
         masks = {name: body if _is_scattered(mask) else mask for name, mask in masks.items()}
 
-    figure, axes = new_figure(9, 6.6, title)
+    figure, axes = new_figure(10.5, 6.6, title)
     # A border of empty cells closes the outlines that touch the grid's edge.
     y, x = (grid.origin[a] + grid.spacing[a] * np.arange(-1, grid.shape[a] + 1) for a in (1, 2))
     extent = (x[:2].mean(), x[-2:].mean(), y[-2:].mean(), y[:2].mean())

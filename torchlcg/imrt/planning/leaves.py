@@ -4,7 +4,6 @@ From the first stage of an annealing to the last, nothing is read from the devic
 """
 
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 import torch
@@ -40,7 +39,8 @@ class LeafModel:
         index = np.full(cells.shape, -1)
         index.ravel()[places] = np.arange(len(places))
         blocks = np.append(0, (index >= 0).sum((1, 2)).cumsum())
-        parts = cells.ravel()[places], blocks, self._beams, index.ravel()
+        self._beamlets = cells.ravel()[places]
+        parts = self._beamlets, blocks, self._beams, index.ravel()
         packed = torch.from_numpy(np.concatenate(parts)).to(grid.cells.device)
         self._chosen, self._blocks, beams, rows = packed.split([len(part) for part in parts])
         self._grid = LeafGrid(rows.view(cells.shape), grid.areas[beams], grid.least[beams])
@@ -79,7 +79,7 @@ class LeafModel:
         marks = torch.arange(min(count, len(curvature)), device=chances.device).double()
         rows = torch.searchsorted(chances.cumsum(0), marks + self.random.uniform(1e-9, 1))
         drawn, rows = rows < len(chances), rows.clamp(max=len(chances) - 1)
-        block = self.voxels.entries(self._chosen, rows)
+        block = self.voxels.entries(self._beamlets, rows)
         block *= (drawn * curvature[rows] / chances[rows].clamp(min=1e-9)).sqrt().float()
         if len(means):
             block = torch.cat([block, (means[:, self._chosen].T * of_means.sqrt()).float()], 1)
@@ -115,7 +115,8 @@ class LeafModel:
             after, slope = self.penalty.linearise(trial)
             kept = task.ranks.sum(after - value) < heat * unit * (state.left < state.right).sum()
             new, old = (*moved, trial, after, slope), (*state, image, value, gradient)
-            *leaves, image, value, gradient = map(partial(torch.where, kept), new, old)
+            pairs = zip(new, old, strict=True)
+            *leaves, image, value, gradient = (torch.where(kept, *pair) for pair in pairs)
             state, trust = Leaves(*leaves), torch.where(kept, 1.3 * trust, trust / 2).clamp(max=1)
         return ApertureSet.from_tensors(beam, *state).tidy()
 

@@ -126,7 +126,8 @@ class Penalty:
         change = np.where(missed & (priorities > first), _EASE, change)
         strengths = self.strengths * np.exp(change)
         self.strengths = (strengths * min(1, _STRONGEST / strengths.max())).clip(min=1)
-        pull = self._pull * math.exp(_PRESS if not missed.any() else _EASE / 2)
+        holding = (excess < _BIAS * self.margins).all()
+        pull = self._pull * math.exp(_PRESS if holding else _EASE / 2)
         self._pull = min(max(pull, _LEAST_PULL), 1.0)
         coverage = priorities[~self._spares_tissue].min(
             initial=0 if self._spares_tissue.all() else np.inf

@@ -145,9 +145,8 @@ class WorkingSet:
             elif excess > 0:
                 yield goal.sign * (dose - goal.level)
 
-    def _doses(self, fluences: Tensor) -> Tensor:
-        """At the points, from a batch of float32 fluences."""
-        doses = self.matrix.images(fluences)
+    def _at_points(self, doses: Tensor) -> Tensor:
+        """From a batch of doses in the rows of `matrix`."""
         return doses if self._to_points is None else self._to_points.images(doses)
 
     def _by_row(self, gradient: Tensor) -> Tensor:
@@ -156,7 +155,8 @@ class WorkingSet:
 
     def apply(self, fluence: Tensor) -> Tensor:
         """The float64 image of a float64 fluence."""
-        return torch.cat([self._doses(fluence.float()[None])[0], self.means @ fluence])
+        doses = self._at_points(self.matrix.images(fluence.float()[None]))
+        return torch.cat([doses[0], self.means @ fluence])
 
     def image(self, shapes: ApertureSet) -> Tensor:
         return self.apply(self.task.collimator.fluence(shapes))
@@ -177,20 +177,23 @@ class WorkingSet:
     def images(self, shapes: ApertureSet) -> Iterator[tuple[slice, Tensor]]:
         """The (apertures, rows) float32 images at unit intensity, a few at a time."""
         collimator, leaves = self.task.collimator, shapes.tensors(self._device)[:3]
-        for part in self._chunks(len(shapes)):
+        step = max(1, _CHUNK // max(*self.matrix.shape, self.rows))
+        for part in (slice(start, start + step) for start in range(0, len(shapes), step)):
             own = (tensor[part] for tensor in leaves)
             fluences = aperture_fluences(collimator.grid, collimator.beamlets, *own)
-            yield part, torch.cat([self._doses(fluences), fluences @ self.means.T.float()], 1)
+            doses = self._at_points(self.matrix.images(fluences))
+            yield part, torch.cat([doses, fluences @ self.means.T.float()], 1)
 
-    def entries(self, beamlets: Tensor, rows: Tensor) -> Tensor:
+    def entries(self, beamlets: Array, rows: Tensor) -> Tensor:
         """The dense (beamlets, rows) float32 part of the matrix, for rows before the means."""
         block = self.means.new_empty(len(beamlets), len(rows), dtype=torch.float32)
-        for part in self._chunks(len(beamlets)):
-            units = block.new_zeros(len(block[part]), self.matrix.shape[1])
-            columns = self._doses(units.scatter_(1, beamlets[part, None], 1.0))
+        on_device, start = self._tensor(beamlets), 0
+        while start < len(beamlets):
+            step = max(1, _CHUNK // max(self.matrix.shape[0], self.rows, 1))
+            while step > 1 and step * np.ptp(beamlets[start : start + step]) > _CHUNK:
+                step //= 2
+            part = slice(start, start := start + step)
+            span = range(beamlets[part].min(), beamlets[part].max() + 1)
+            columns = self._at_points(self.matrix.columns(on_device[part], span))
             torch.index_select(columns, 1, rows, out=block[part])
         return block
-
-    def _chunks(self, count: int) -> Iterator[slice]:
-        step = max(1, _CHUNK // max(*self.matrix.shape, self.rows))
-        return (slice(start, start + step) for start in range(0, count, step))
