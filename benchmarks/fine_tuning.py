@@ -9,12 +9,13 @@ import importlib
 import inspect
 
 import torch
-from measure import arguments, header, row
 from torch.nn.functional import cross_entropy
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from torchlcg.nn import ConstrainedLoss
 from torchlcg.optim import LCG
+
+from .measure import arguments, header, row
 
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 MODULES = "argparse", "tarfile", "difflib", "mailbox", "doctest", "ipaddress"
@@ -78,7 +79,7 @@ def train(model, criterion, ids, labels, steps):
 
 
 def main():
-    steps = 5 if arguments(__doc__).quick else 120
+    steps = 5 if arguments(__doc__).quick else 360
     torch.manual_seed(0)
     (ids, labels), (test_ids, test_labels) = load()
     pretrained = AutoModelForSequenceClassification.from_pretrained(

@@ -9,12 +9,13 @@ seeds. The second table is the CPU time of one step.
 import time
 
 import torch
-from measure import arguments, header, milliseconds, row
-from training_tasks import TASKS, parity
 
 from torchlcg import L2Ball
 from torchlcg.nn import ConstrainedLoss
 from torchlcg.optim import LCG
+
+from .measure import arguments, header, milliseconds, row
+from .training_tasks import TASKS, parity
 
 ALLOWED = 0.02
 
