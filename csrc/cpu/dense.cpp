@@ -142,6 +142,12 @@ struct Cpu {
       qp_item(team, a, QpItemScratch(carver, a), item);
     });
   }
+
+  static void interior_steps(const Tensor&, const InteriorArguments& a) {
+    for_items(a.batch, scratch_size<InteriorScratch>(a), [&](CpuTeam& team, Carver& carver, int64_t item) {
+      Interior<CpuTeam>{{carver, a}, team, a, item}.run();
+    });
+  }
 };
 
 }  // namespace

@@ -90,6 +90,13 @@ __global__ void __launch_bounds__(kThreads, 1)
   });
 }
 
+__global__ void __launch_bounds__(kThreads, 1)
+    interior_kernel(Workspace workspace, const __grid_constant__ InteriorArguments a) {
+  each_item<BlockTeam>(a.batch, workspace, [&](BlockTeam& team, Carver& carver, int64_t item) {
+    Interior<BlockTeam>{{carver, a}, team, a, item}.run();
+  });
+}
+
 struct CudaDense {
   // Reading them would wait for the device. The kernels stay within their arrays instead.
   static void check_indices(const Tensor&, const char*, int64_t, int64_t) {}
@@ -145,6 +152,11 @@ struct CudaDense {
   static void bounded_qp(const Tensor& anchor, const QpArguments& a) {
     launch_items(anchor, {a.batch, scratch_size<QpItemScratch>(a), 0}, bounded_qp_kernel,
                  bounded_qp_kernel, a);
+  }
+
+  static void interior_steps(const Tensor& anchor, const InteriorArguments& a) {
+    launch_items(anchor, {a.batch, scratch_size<InteriorScratch>(a), 0}, interior_kernel,
+                 interior_kernel, a);
   }
 };
 

@@ -6,6 +6,7 @@
 #include <tuple>
 
 #include "shared/arguments.h"
+#include "shared/interior.h"
 #include "shared/master.h"
 #include "shared/newton_parts.h"
 #include "shared/price.h"
@@ -261,6 +262,36 @@ struct DenseOperators {
     return step;
   }
 
+  static Tensor interior_steps(Tensor hessian, Tensor gradient, Tensor rows, Tensor residual,
+                               Tensor missing, Tensor noise, Tensor scales, Tensor point, Tensor slack,
+                               Tensor dual, Tensor multipliers, Tensor shrink, Tensor state,
+                               double enough, double least, double margin, int64_t steps) {
+    InteriorArguments a;
+    const int64_t batch = a.batch = extent(point, "point", 2, 0);
+    const int64_t n = a.variables = extent(point, "point", 2, 1);
+    const int64_t m = a.inequalities = extent(residual, "residual", 3, 2);
+    const int64_t p = a.equalities = extent(multipliers, "multipliers", 2, 1);
+    STD_TORCH_CHECK(n > 0, "point must have an entry");
+    a.enough = enough, a.least = least, a.margin = margin, a.steps = steps;
+    a.hessian = batched<const double>(hessian, "hessian", point, batch, n, n);
+    a.gradient = batched<const double>(gradient, "gradient", point, batch, n);
+    a.rows = batched<const double>(rows, "rows", point, batch, m + p, n);
+    a.residual = batched<const double>(residual, "residual", point, batch, 2, m);
+    a.missing = batched<const double>(missing, "missing", point, batch, p);
+    a.noise = batched<const double>(noise, "noise", point, batch, n + m + p);
+    a.scales = batched<const double>(scales, "scales", point, batch, kInteriorScales);
+    a.point = batched<double>(point, "point", point, batch, n);
+    a.slack = batched<double>(slack, "slack", point, batch, 2, n + m);
+    a.dual = batched<double>(dual, "dual", point, batch, 2, n + m);
+    a.multipliers = batched<double>(multipliers, "multipliers", point, batch, p);
+    a.shrink = batched<double>(shrink, "shrink", point, batch, 2, n + m);
+    a.state = batched<int64_t>(state, "state", point, batch);
+    Tensor report;
+    a.report = output<double>(report, point, batch, 2);
+    Backend::interior_steps(point, a);
+    return report;
+  }
+
   template <class Library>
   static void implement(Library& library) {
     library.impl("apply_matrix", TORCH_BOX(&apply_matrix));
@@ -271,6 +302,7 @@ struct DenseOperators {
     library.impl("capped_simplex", TORCH_BOX(&capped_simplex));
     library.impl("newton_system", TORCH_BOX(&newton_system));
     library.impl("bounded_qp", TORCH_BOX(&bounded_qp));
+    library.impl("interior_steps", TORCH_BOX(&interior_steps));
   }
 };
 

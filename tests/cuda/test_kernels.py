@@ -9,7 +9,7 @@ import torch
 from torchlcg.functions.cvar import CVaRRows
 from torchlcg.functions.linear import LinearRows
 from torchlcg.functions.squared_hinge import SquaredHingeRows
-from torchlcg.ops import dense, master, newton
+from torchlcg.ops import dense, interior, master, newton
 from torchlcg.ops.library import KERNELS
 
 # Batch, rows and columns.
@@ -197,6 +197,28 @@ def test_correct(shape, steps, device, dtype):
     assert_agree(
         master_with_terms_on_host, master.solve_master_reference, arguments, device, tolerance
     )
+
+
+@pytest.mark.parametrize("kind", [3, 4, 5, 6], ids=["l2", "l1", "logistic", "entropy"])
+def test_the_other_terms(kind, device):
+    arguments = correct_arguments(2, 9, 33, torch.float64, 3)
+    arguments["terms"][1, 0], arguments["parameters"][0, 0, 33:66] = kind, 1.0
+    reference = master.solve_master_reference
+    assert_agree(master_with_terms_on_host, reference, arguments.values(), device, 1e-7)
+
+
+@pytest.mark.parametrize("share", [0.1, 1.0])
+@pytest.mark.parametrize("shape", [(0, 2, 1, 0), (2, 1, 0, 0), (3, 35, 9, 2)], ids=str)
+def test_interior_steps(shape, share, device):
+    batch, n, m, p = shape
+    root, slack = torch.randn(batch, n, n), 1 + torch.rand(batch, 2, n + m)
+    model = root.mT @ root, torch.randn(batch, n), sparse_randn(batch, m + p, n, share=share)
+    model += torch.randn(batch, 2, m), torch.zeros(batch, p), torch.zeros(batch, n + m + p)
+    scales = torch.tensor([[1.0, 1, 0, 0, 0]])
+    iterate = torch.zeros(batch, n), slack, 1 / slack, torch.zeros(batch, p), 0 * slack
+    arguments = *model, scales, *iterate, torch.zeros(batch).long(), 1e-9, 1e-20, 1e-6, 2
+    reference = interior.interior_steps_reference
+    assert_agree(interior.interior_steps_operator, reference, arguments, device, 1e-8)
 
 
 @pytest.mark.parametrize("index", [-(2**40), 2**40])

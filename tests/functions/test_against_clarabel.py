@@ -111,6 +111,7 @@ def test_the_entropy_keeps_its_rows_above_zero_where_the_domain_does_not():
     ):
         assert result.status == "optimal"
         assert result.x.tolist() == pytest.approx([0, 1], abs=1e-2)
+    assert len(result.constraints) == len(result.multipliers) == 1  # only the user's own
     assert lcg.solve(NegEntropy(offset=[0, -2.0]), domain=box).status == "infeasible"
 
 

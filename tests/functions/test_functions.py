@@ -8,7 +8,19 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchlcg import Constraint, CVaR, Linear, Quadratic, SmoothStep, SquaredHinge, cvar
+from torchlcg import (
+    Constraint,
+    CVaR,
+    L1Norm,
+    L2Norm,
+    Linear,
+    Logistic,
+    NegEntropy,
+    Quadratic,
+    SmoothStep,
+    SquaredHinge,
+    cvar,
+)
 
 A = np.random.default_rng(0).normal(size=(6, 3))
 X = np.array([0.5, -1.0, 2.0])
@@ -50,9 +62,25 @@ def test_values_match_their_formulas(form):
         CVaR(form(A), 1 / 3, 1.0): np.sort(y)[-2:].mean() + 1,
         SquaredHinge(form(A), -0.2, 0.5, range(6)): np.average(outside**2, weights=range(6)),
         SmoothStep(form(A), 0.5, y): np.mean(1 / (1 + np.exp(-4 * y))),
+        L1Norm(form(A), 1.0, range(6)): np.arange(6) @ np.abs(y + 1),
+        L2Norm(form(A), y): 2 * np.linalg.norm(y),
+        Logistic(form(A), 800.0, range(6)): np.average(y + 800, weights=range(6)),
+        Logistic(form(A)): np.mean(np.log1p(np.exp(y))),
+        NegEntropy(form(A), 9.0): (y + 9) @ np.log(y + 9),
     }
     for function, value in expected.items():
         np.testing.assert_allclose(function(X), value)
+
+
+def test_the_identity_fits_a_variable_of_any_size():
+    total = L1Norm(weights=2.0) + L2Norm(offset=1.0) / 2 + 1
+    for x in (X, np.arange(4.0)):
+        assert total(x).item() == pytest.approx(2 * abs(x).sum() + np.linalg.norm(x + 1) / 2 + 1)
+    assert (total + Linear(X)).size == 3
+
+
+def test_the_entropy_at_and_below_zero():
+    assert NegEntropy()([0.0, 1.0]) == 0 and NegEntropy()([-0.1, 1.0]) == np.inf
 
 
 def test_sums_and_multiples_are_built_in_and_differentiable():
@@ -91,6 +119,12 @@ NAN = np.where(np.eye(6, 3, -4) > 0, np.nan, A)
         (lambda: SquaredHinge(A), "needs lower, upper"),
         (lambda: SquaredHinge(A, 1, 0), "lower is above upper"),
         (lambda: SmoothStep(A, 0), "theta must be positive"),
+        (lambda: L1Norm(weights=-1), "weights must not be negative"),
+        (lambda: L1Norm(offset=X, weights=[1, 2]), "weights must have one entry"),
+        (lambda: L2Norm(offset=NAN[:, 0]), "offset has NaN"),
+        (lambda: L2Norm(offset=[]), "offset is empty"),
+        (lambda: NegEntropy(offset=X) + Linear([1, 2]), "3 and 2 variables"),
+        (lambda: Logistic(NAN), "A has NaN"),
         (lambda: -CVaR(A, 0.1), "negative multiple"),
         (lambda: Linear(X) + Linear([1, 2]), "3 and 2 variables"),
         (lambda: Linear(A) + CVaR(A, 0.1), "6 and one values"),

@@ -178,6 +178,10 @@ def test_equal_singular_values(randn):
     point = torch.diag(randn(1).new_tensor([2.0, 2.0, 0.0]))
     layer = Layer(lambda p: (nearest(p), []), lcg.NuclearBall(1), x0=point)
     check(layer, point)
+    for near in point + 1e-6 * randn(4, 3, 3):
+        left, values, right = torch.linalg.svd(near)
+        kept = (values - (values[:2].sum() - 1) / 2).clamp(min=0)
+        torch.testing.assert_close(layer(near), left * kept @ right, atol=1e-13, rtol=0)
 
 
 def test_an_unknown_curved_domain_solves_but_refuses_a_gradient(randn):

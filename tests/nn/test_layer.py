@@ -7,7 +7,7 @@ import torch
 
 import torchlcg as lcg
 from torchlcg import CVaR, Linear, Quadratic, SquaredHinge
-from torchlcg.nn import InfeasibleWarning, Layer, answers
+from torchlcg.nn import InfeasibleWarning, Layer, answers, solving
 
 pytestmark = pytest.mark.filterwarnings("error::torchlcg.ConvergenceWarning")
 
@@ -137,7 +137,7 @@ def test_a_slack_constraint_gives_its_data_a_zero_gradient(points):
     assert not losses.grad.any()
 
 
-@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("plain", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["l1", "l2", "l3", "hull"])
 def test_the_default_device_is_never_used(points, name, plain):
     domain = {
@@ -165,6 +165,7 @@ def test_the_default_device_is_never_used(points, name, plain):
 def test_a_stall_at_the_tight_tolerance_falls_back(points, monkeypatch):
     monkeypatch.setitem(answers._TIGHT, torch.float64, 1e-30)
     monkeypatch.setattr(answers, "_judged", lambda status, close: status)
+    monkeypatch.setattr(solving, "_suits_interior", lambda *_: False)
     layer = Layer(projection, lcg.Box(-0.5, 0.5), 0)
     torch.testing.assert_close(layer(points), points.clamp(-0.5, 0.5), atol=1e-13, rtol=0)
     assert layer.status == ["optimal"] * 4

@@ -11,11 +11,13 @@ from ..ops.reference.terms import ProxRows
 from ..ops.thresholds import WHOLE, capped_simplex_shift, tail_row, tail_threshold
 from ..utils.arrays import ArrayLike, MatrixLike, as_tensor
 from ..utils.devices import working_device
-from ..utils.matrices import column, marked, rows_of, transposed_times
+from ..utils.matrices import column, rows_of, tensor_like, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
 from .checks import PerRow, as_matrix, as_scalar, check_weights, per_row_or_none, reads_values
+from .lifting import Lifted, Lifting
 from .linear import LinearRows
+from .pieces import Nearness, Piece
 from .table import Placement, TableBuilder, Value, probabilities
 from .term import Term
 
@@ -199,37 +201,52 @@ class CVaRTerm(Term):
     def outline(self) -> float:
         return float(self.tail)
 
-    def near(self, x: Tensor, unit: Tensor, share: Tensor, used: Tensor) -> "FixedTail":
-        return FixedTail(self, x, unit, share, used)
+    @property
+    def extras(self) -> int:
+        return self.row_count + 1
+
+    def lift(self, lifting: Lifting) -> Lifted:
+        """The least `threshold + caps @ max(losses - threshold, 0)`."""
+        matrix, offset = lifting.image(self)
+        x = lifting.start[:, lifting.own]
+        length = torch.linalg.vector_norm(matrix, dim=2).mean(1, keepdim=True)
+        length = torch.where(length > 0, length, 1)
+        cut = lifting.variables(self.image(x).mean(1, keepdim=True) / length, -math.inf)[1] * length
+        parts = lifting.positive_parts(self, matrix - cut[:, None], offset)
+        caps = tensor_like(self.caps(x), x).clamp(max=_LARGEST_CAP)
+        return Lifted(cut + (caps[..., None] * parts).sum(1))
+
+    def near(self, near: Nearness, used: Tensor) -> Piece:
+        return FixedTail(self, near, used)
 
 
-class FixedTail:
+class FixedTail(Piece):
     """A CVaR while each row stays inside the tail, outside it, or on its boundary.
 
     It is then affine: the rows inside take their whole caps, and one row of the boundary, the
     pivot, takes the rest. The boundary's other rows must tie with the pivot.
     """
 
-    def __init__(self, term: CVaRTerm, x: Tensor, unit: Tensor, near: Tensor, used: Tensor) -> None:
-        self.term = term
+    term: CVaRTerm
+
+    def __init__(self, term: CVaRTerm, near: Nearness, used: Tensor) -> None:
+        self.term, x = term, near.point
         losses, caps = term.image(x), self._caps(x)
         self._pivot = tail_row(losses, term.caps(x))
         above = losses - losses.gather(1, self._pivot)
-        change = rows_of(term.matrix, self._pivot).abs().amax(2) * unit
-        width = near * (change + losses.abs().mean(1, keepdim=True))
-        reached = above >= -width
+        if near.tied is None:
+            change = rows_of(term.matrix, self._pivot).abs().amax(2) * near.unit
+            level = above.abs() <= near.share * (change + losses.abs().mean(1, keepdim=True))
+        else:
+            level = near.tied[term] | (above == 0)
+        reached = level | (above > 0)
         # Rows that all fit into the tail may tie by chance, and are free to part.
         crowded = (caps * reached).sum(1, keepdim=True) * WHOLE > 1
-        boundary = (above.abs() <= width) & (caps > 0) & crowded
+        boundary = level & (caps > 0) & crowded
         self._inside = reached & ~boundary
         room = 1 - (caps * self._inside).sum(1, keepdim=True)
         self._even_share = room / (caps * boundary).sum(1, keepdim=True).clamp(min=1e-300)
-        self._tied, self.binding = marked((boundary & used).scatter(1, self._pivot, False))
-
-    def keep(self, items: Tensor) -> None:
-        """Release the ties of other items, whose CVaR is under its limit."""
-        places, self.binding = marked(self.binding & items)
-        self._tied = self._tied.gather(1, places)
+        super().__init__(term, (boundary & used).scatter(1, self._pivot, False))
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         taken = self._caps(x) * self._inside
@@ -250,7 +267,7 @@ class FixedTail:
         return losses[:, 1:] - losses[:, :1], rows[:, 1:] - rows[:, :1]
 
     def tie_weights(self, x: Tensor, shares: Tensor | None) -> Tensor:
-        """A first guess at the probabilities that the tied rows take, from the solver's shares."""
+        """The probabilities that the tied rows take."""
         caps = self._caps(x)
         taken = caps * self._even_share if shares is None else caps.clamp(max=_LARGEST_CAP) * shares
         return taken.gather(1, self._tied) * self.binding

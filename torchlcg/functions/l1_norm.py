@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..ops.reference.terms import ProxRows
 from ..utils.arrays import MatrixLike
-from ..utils.matrices import tensor_like
+from ..utils.matrices import tensor_like, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
 from .checks import PerRow, read_rows
+from .lifting import Lifted, Lifting
+from .pieces import Nearness, NormPiece, Piece, at_zero
 from .table import Placement, TableBuilder
 from .term import Term
 
@@ -71,3 +73,31 @@ class L1NormTerm(Term):
 
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(L1NormRows, place, (self.counts(table.ranks), self.offset))
+
+    @property
+    def extras(self) -> int:
+        return self.row_count
+
+    def lift(self, lifting: Lifting) -> Lifted:
+        """`abs(v)` is `2 * max(v, 0) - v`."""
+        matrix, offset = lifting.image(self)
+        weights = tensor_like(self.counts(), matrix)
+        sizes = 2 * lifting.positive_parts(self, matrix, offset) - matrix
+        return Lifted((weights[..., None] * sizes).sum(1), -(weights * offset).sum(1, keepdim=True))
+
+    def near(self, near: Nearness, used: Tensor) -> Piece:
+        return _FixedSigns(self, near, used)
+
+
+class _FixedSigns(NormPiece):
+    """The norm while no row changes its sign or leaves zero."""
+
+    def __init__(self, term: L1NormTerm, near: Nearness, used: Tensor) -> None:
+        tied = at_zero(term, near) & used & (term.counts() > 0)
+        self._signs = torch.where(tied, 0, term.image(near.point).sign())
+        super().__init__(term, tied)
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = self._signs * self.term.counts()
+        value = (slopes * self.term.image(x)).sum(1, keepdim=True)
+        return value, transposed_times(self.term.matrix.to(x), slopes)

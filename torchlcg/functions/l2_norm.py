@@ -7,9 +7,12 @@ from torch import Tensor
 
 from ..ops.reference.terms import ProxRows
 from ..utils.arrays import MatrixLike
+from ..utils.matrices import transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
 from .checks import PerRow, read_rows
+from .lifting import Lifted, Lifting
+from .pieces import Nearness, NormPiece, Piece, Restrict, at_zero
 from .table import Placement, TableBuilder
 from .term import Term
 
@@ -70,3 +73,47 @@ class L2NormTerm(Term):
 
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(L2NormRows, place, (self.counts(table.ranks), self.offset))
+
+    @property
+    def extras(self) -> int:
+        return 1
+
+    def lift(self, lifting: Lifting) -> Lifted:
+        matrix, offset = lifting.image(self)
+        length = torch.linalg.vector_norm(matrix, dim=2).amax(1, keepdim=True)
+        length = torch.where(length > 0, length, 1)
+        norm = self.value(lifting.start[:, lifting.own]) / length
+        pick = lifting.variables(2 * norm + lifting.unit, -torch.inf)[1]
+        rows = torch.cat([pick.expand(len(matrix), -1, -1), matrix / length[..., None]], 1)
+        lifting.cones[self] = rows, torch.nn.functional.pad(offset / length, (1, 0))
+        return Lifted(length * pick)
+
+    def near(self, near: Nearness, used: Tensor) -> Piece:
+        return _RoundOrZero(self, near, used)
+
+
+class _RoundOrZero(NormPiece):
+    """The norm where it is smooth, and where it is zero, every row held there."""
+
+    curved = True
+
+    def __init__(self, term: L2NormTerm, near: Nearness, used: Tensor) -> None:
+        self._zero = at_zero(term, near).all(1, keepdim=True)
+        super().__init__(term, (self._zero & used).expand(-1, term.row_count))
+
+    def _at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The norm and its inverse, both 0 at the kink."""
+        square = self.term.image(x).square().sum(1, keepdim=True)
+        smooth = ~self._zero & (square > 0)
+        norm = torch.where(smooth, square, 1).sqrt()
+        return norm * smooth, smooth / norm
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        norm, inverse = self._at(x)
+        return norm, transposed_times(self.term.matrix.to(x), self.term.image(x) * inverse)
+
+    def hessian(self, x: Tensor, restrict: Restrict) -> Tensor:
+        inverse, images = self._at(x)[1], restrict(self.term.matrix.to(x))
+        axis = (self.term.image(x) * inverse)[..., None]
+        across = images - axis * (axis.mT @ images)
+        return inverse[..., None] * (across.mT @ across)

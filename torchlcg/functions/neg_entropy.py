@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..ops.reference.terms import ProxRows
 from ..utils.arrays import MatrixLike
-from ..utils.matrices import times
+from ..utils.matrices import dense, times, transposed_times, weighted_gram
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
 from .checks import PerRow, read_rows
 from .cvar import CVaRTerm
+from .lifting import Curve, Lifted, Lifting
+from .pieces import Bounds, Nearness, Piece, Restrict
 from .table import Placement, TableBuilder
 from .term import Term
 
@@ -23,6 +25,10 @@ _LEAST_SLOPE = -700.0
 # do the work of that constraint too, and the two sets of duals would take turns for ever.
 _LEAST_LOG = -4.0
 _WORST_ROW = 1e-12  # a tail so thin that its CVaR is the maximum
+_TINY = 1e-300  # stands in for a zero, whose slope and curvature are infinite
+# A layer holds a row still under this share of the largest, as its curvature would drown the rest.
+# Rows that the domain keeps positive need no such care: they are small only with their entries.
+_HELD = 1e-8
 
 
 class NegEntropy(Function):
@@ -104,11 +110,18 @@ class NegEntropyTerm(Term):
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(NegEntropyRows, place, (self.counts(table.ranks), self.offset))
 
-    def needs(self, box: tuple[Tensor, Tensor] | None) -> Term | None:
+    def needs(self, box: Bounds | None) -> Term | None:
         if box is not None and (self._least(*box) >= 0).all():
             return None
         offset = None if self.offset is None else -self.offset
         return CVaRTerm(self.matrix, _WORST_ROW, offset, None, sign=-1)
+
+    def lift(self, lifting: Lifting) -> Lifted:
+        rows = None if self.needs(lifting.box) is None else lifting.require(*lifting.image(self))
+        return Lifted(curve=_Barrier(self, lifting.own, rows))
+
+    def near(self, near: Nearness, used: Tensor) -> Piece:
+        return _AboveZero(self, near)
 
     def _least(self, lower: Tensor, upper: Tensor) -> Tensor:
         """Each row's least value on a box."""
@@ -119,3 +132,56 @@ class NegEntropyTerm(Term):
             lower, upper = (end.clamp(-1e100, 1e100)[None] for end in (lower, upper))
             least = (times(matrix.abs() + matrix, lower) - times(matrix.abs() - matrix, upper)) / 2
         return least if self.offset is None else least + self.offset
+
+
+class _Barrier(Curve):
+    """Where the method may pass under zero, the entropy is expanded around the rows' slacks."""
+
+    def __init__(self, term: NegEntropyTerm, columns: slice, rows: slice | None) -> None:
+        self.term, self.columns, self.rows = term, columns, rows
+        self.matrix = dense(term.matrix).double()
+        self.diagonal = bool((self.matrix.count_nonzero(2) <= 1).all())
+
+    def expand(self, z: Tensor, slack: Tensor | None, weights: Tensor) -> tuple[Tensor, ...]:
+        around = v = self.term.image(z[:, self.columns])
+        if self.rows is not None:
+            first = v.abs() + 0.1 * v.abs().mean(1, keepdim=True) + v.eq(0).all(1, keepdim=True)
+            around = first if slack is None else slack[:, self.rows]
+        around = around.clamp(min=_TINY)
+        logs, curvature = around.log(), weights / around
+        value = (v * logs + (v - around)).sum(1, keepdim=True)
+        gradient = (logs + v / around)[:, None] @ self.matrix
+        if self.diagonal:
+            return value, gradient, (curvature[:, None] @ self.matrix.square())[:, 0].diag_embed()
+        return value, gradient, weighted_gram(self.matrix, curvature)
+
+
+class _AboveZero(Piece):
+    """The entropy, with the rows that are all but zero held where they are."""
+
+    curved = True
+
+    def __init__(self, term: NegEntropyTerm, near: Nearness) -> None:
+        v = term.image(near.point)
+        self._levels = v.clamp(min=0)
+        least = _HELD if near.tied is not None else near.share
+        self._held = (v <= least * v.amax(1, keepdim=True)) & (term.needs(near.box) is not None)
+        super().__init__(term, self._held & near.live)
+
+    def keep(self, items: Tensor) -> None:
+        """A row must stay above zero even where the function is under its limit."""
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return torch.where(self._held, self._levels, self.term.image(x)).clamp(min=_TINY)
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        v = self._rows(x)
+        slopes = transposed_times(self.term.matrix.to(x), 1 + v.log())
+        return (v * v.log()).sum(1, keepdim=True), slopes
+
+    def hessian(self, x: Tensor, restrict: Restrict) -> Tensor:
+        return weighted_gram(restrict(self.term.matrix.to(x)), ~self._held / self._rows(x))
+
+    def ties(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, rows = super().ties(x)
+        return values - self._levels.gather(1, self._tied), rows

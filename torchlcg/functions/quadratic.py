@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import ArrayLike, MatrixLike, as_scipy, digest
-from ..utils.matrices import transposed_times
+from ..utils.matrices import dense, times, transposed_times
 from ..utils.ranks import ALONE, Ranks
 from .base import Function
 from .checks import as_matrix, check_matrix, per_row, sparse_matrix
+from .lifting import Curve, Lifted, Lifting
+from .pieces import Restrict
 from .squared_hinge import SquaredHingeRows
 from .table import Placement, TableBuilder
-from .term import Restrict, Term
+from .term import Term
 
 _LARGEST_DENSE = 256  # a larger sparse matrix gets a sparse factor
 
@@ -72,11 +74,28 @@ class QuadraticTerm(Term):
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         table.add(SquaredHingeRows, place, (0.5 * table.ranks.is_first,))
 
+    def lift(self, lifting: Lifting) -> Lifted:
+        root = dense(self.table_matrix)  # without the negative eigenvalues that rounding left
+        return Lifted(curve=_QuadraticCurve(root.mT @ root, lifting.own))
+
     def check(self) -> None:
         check_matrix(self.matrix, "P")
 
     def outline(self) -> object:
         return digest(self.matrix)
+
+
+class _QuadraticCurve(Curve):
+    quadratic = True
+
+    def __init__(self, matrix: Tensor, columns: slice) -> None:
+        self.matrix, self.columns = matrix, columns
+
+    def expand(self, z: Tensor, slack: Tensor | None, weights: Tensor) -> tuple[Tensor, ...]:
+        x = z[:, self.columns]
+        gradient = times(self.matrix.squeeze(0), x)
+        value = (x * gradient).sum(1, keepdim=True) / 2
+        return value, gradient[:, None], weights[..., None] * self.matrix
 
 
 def square_root(matrix: Tensor) -> Tensor | None:

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from ..ops.reference.terms import SeparableRows
 from ..utils.arrays import digest, require_finite
-from ..utils.matrices import tensor_like, times, transposed_times
+from ..utils.matrices import tensor_like, times, transposed_times, weighted_gram
 from ..utils.ranks import ALONE, Ranks
 from .checks import check_matrix, check_weights, sparse_matrix
+from .lifting import Lifted, Lifting, SmoothCurve
+from .pieces import Bounds, Nearness, Piece, Restrict
 from .table import Placement, TableBuilder, Value, probabilities
 
 Change = Callable[[Tensor], Tensor]
-Restrict = Callable[[Tensor], Tensor]  # a matrix's products with each item's basis of a face
 _LARGEST_DENSE_IDENTITY = 256  # up to here the dense kernels beat torch's sparse products
 
 
@@ -68,13 +69,30 @@ class Term(ABC):
         moved = self.with_data(lambda own: own.to(ones.device).expand(*own.shape[:-1], len(ones)))
         return dataclasses.replace(moved, matrix=ones)
 
-    def needs(self, box: tuple[Tensor, Tensor] | None) -> "Term | None":
+    def needs(self, box: Bounds | None) -> "Term | None":
         """A term that is at most 0 just where this one is defined, unless all of `box` is so."""
         return None
 
     def add_to(self, table: TableBuilder, place: Placement) -> None:
         """Write a convex term into the table that the kernels read."""
         raise NotImplementedError
+
+    @property
+    def extras(self) -> int:
+        """How many variables `lift` takes."""
+        return 0
+
+    def lift(self, lifting: Lifting) -> Lifted:
+        """Write a convex term without kinks. A smooth one needs `linearise` and `hessian`."""
+        return Lifted(curve=SmoothCurve(self, lifting.own))
+
+    def near(self, near: Nearness, used: Tensor) -> Piece:
+        """A kinked term around a layer's answers. Only the items where it is `used` have ties."""
+        raise NotImplementedError
+
+    def row_lengths(self) -> Tensor:
+        squares = self.matrix.detach().square()
+        return squares if self.is_identity else squares.sum(-1).to_dense().sqrt()
 
     def check(self) -> None:
         """Raise if a value in the data is wrong."""
@@ -139,4 +157,4 @@ class SeparableTerm(Term):
 
     def hessian(self, x: Tensor, restrict: Restrict) -> Tensor:
         images = restrict(self.matrix.to(x))
-        return (images.mT * self._at(x)[2][:, None]) @ images
+        return weighted_gram(images, self._at(x)[2])

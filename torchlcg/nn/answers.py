@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..domains.flat import FlatDomain
-from ..functions import Function
 from ..functions.term import Term
 from ..problem.constraint_rows import ConstraintRows, label
 from ..problem.settings import read_tol
@@ -40,7 +39,11 @@ class Answers:
     multipliers: list[Tensor]  # negative where a lower limit binds
     scales: list[Tensor]  # the sizes that tolerances are relative to
     shares: dict[Term, Tensor]  # of its cap that each row of a CVaR takes, where known
-    warm: Any  # for the next call
+    unit: Tensor  # (batch, 1): a move that matters
+    warm: Any = None  # for the next call
+    # The rows of each term that are at its kink, if the solver names what binds. Entries are then
+    # exactly on the bounds that bind, and only limits that bind have multipliers.
+    tied: dict[Term, Tensor] | None = None
 
 
 def solve_built_in(batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -> Answers:
@@ -63,6 +66,7 @@ def solve_built_in(batch: Batch, domain: FlatDomain, max_iter: int, warm: Any) -
         merge(answers.multipliers, looser.multipliers),
         merge(answers.scales, looser.scales),
         dict(zip(answers.shares, shares, strict=True)),
+        torch.where(chosen, looser.unit, answers.unit),
         looser.warm,
     )
 
@@ -74,9 +78,7 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
     incumbent = Incumbent(layout, tol, batch.count)
     form = domain.shape, domain.device, incumbent.multipliers.shape
     start = warm[1] if isinstance(warm, tuple) and warm[0] == form else Start()
-    # A large constant cannot move the answer, but would loosen the tolerance.
-    objective = Function(batch.objective.linear, batch.objective.terms)
-    solve_convex([objective, *batch.functions[1:]], domain, incumbent, Monitor(max_iter), start)
+    solve_convex(batch.functions, domain, incumbent, Monitor(max_iter), start)
 
     scales = incumbent.scales.coarse
     errors = incumbent.values.copy()
@@ -106,6 +108,7 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
         by_function(signed),
         by_function(sizes),
         _shares_by_term(batch, layout, incumbent.state["shares"]),
+        _unit(point, domain),
         (form, Start(incumbent.point, multipliers, incumbent.state)),
     )
 
@@ -121,10 +124,10 @@ def _shares_by_term(batch: Batch, layout: ConstraintRows, shares: Tensor) -> dic
     return found
 
 
-def solve_callables(
+def solve_alone(
     batch: Batch, domain: FlatDomain, x0: Tensor | None, max_iter: int, warm: Any
 ) -> Answers:
-    """A batch of one."""
+    """A batch of one, by `solve`: for plain functions, or a box with open sides."""
     x0 = domain.central_point().reshape(domain.shape) if x0 is None else x0
     x0 = x0.to(domain.device, domain.dtype)
     plain = batch.changed(Tensor.detach, lambda limit: limit.detach().squeeze())
@@ -140,7 +143,8 @@ def solve_callables(
         return torch.as_tensor(figures, dtype=torch.float64, device=domain.device).reshape(1, -1)
 
     scales = [row(tolerance) / tol for tolerance in result.tolerances.values()]
-    errors, multipliers = [row(result.gap)], [row(1.0)]
+    gap = result.residual if result.status == Status.STATIONARY else result.gap  # an open box's
+    errors, multipliers = [row(gap)], [row(1.0)]
     for at, constraint in enumerate(plain.constraints.values()):
         lower, upper = (row(end) for end in constraint.ends)
         value, multiplier = row(result.constraints[at]), row(result.multipliers[at])
@@ -150,7 +154,12 @@ def solve_callables(
     close = (torch.cat(errors, 1) <= read_tol(None, domain.dtype) * torch.cat(scales, 1)).all()
     status = _judged(result.status, bool(close))
     conflict = [label(list(batch.constraints)[at]) for at in result.conflict]
-    return Answers(row(result.x.detach()), [status], conflict, multipliers, scales, {}, result)
+    x = row(result.x.detach())
+    return Answers(x, [status], conflict, multipliers, scales, {}, _unit(x, domain), result)
+
+
+def _unit(x: Tensor, domain: FlatDomain) -> Tensor:
+    return x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(domain.reach, 1) or 1)
 
 
 def _judged(status: Status, close: bool) -> Status:

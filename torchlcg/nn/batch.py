@@ -7,17 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..domains.base import Coordinates
+from ..domains.flat import FlatDomain
 from ..functions import Constraint, Function
 from ..functions.checks import check_limits, shapes_only
 from ..functions.quadratic import QuadraticTerm
-from ..functions.term import Change
+from ..functions.term import Change, Term
 from ..problem.arguments import check_builtin, read_constraints
 from ..problem.constraint_rows import label
 from ..utils.devices import moved, working_device
+from .callables import Stacked, joined
 
 Build = Callable[..., Any]
+LARGEST_SLOPE = 1e100  # a mask of float64's least value would overflow Newton's system
 
 
 @dataclass(frozen=True)
@@ -39,18 +42,50 @@ class Batch:
     def built_in(self) -> bool:
         return all(isinstance(function, Function) for function in self.functions)
 
+    @property
+    def terms(self) -> list[Term]:
+        return [term for f in self.functions if isinstance(f, Function) for _, term in f.terms]
+
+    def with_functions(self, functions: list[Any], limits: Change = lambda own: own) -> "Batch":
+        constraints = {}
+        with shapes_only():
+            for (key, old), function in zip(self.constraints.items(), functions[1:], strict=True):
+                ends = _if_tensor(limits, old.lower), _if_tensor(limits, old.upper)
+                constraints[key] = Constraint(function, *ends)
+        return Batch(functions[0], constraints, self.count)
+
     def changed(self, data: Change, limits: Change) -> "Batch":
         """The same problems on other tensors."""
+        functions = [f.with_data(data) if isinstance(f, Function) else f for f in self.functions]
+        return self.with_functions(functions, limits)
 
-        def change(function: Any) -> Any:
-            return function.with_data(data) if isinstance(function, Function) else function
+    def sized(self, domain: FlatDomain) -> "Batch":
+        form = domain.size, domain.dtype, domain.device
+        functions = [f.sized(*form) if isinstance(f, Function) else f for f in self.functions]
+        return self.with_functions(functions)
 
-        objective, constraints = change(self.objective), {}
-        with shapes_only():
-            for key, old in self.constraints.items():
-                ends = _if_tensor(limits, old.lower), _if_tensor(limits, old.upper)
-                constraints[key] = Constraint(change(old.fn), *ends)
-        return Batch(objective, constraints, self.count)
+    def adding(self, constraints: dict[Any, Constraint]) -> "Batch":
+        return Batch(self.objective, self.constraints | constraints, self.count)
+
+    def without_offset(self, domain: FlatDomain) -> "Batch":
+        """Without what cannot move the answer, but would round the rest away: the objective's
+        constant, and a cost that all the entries of a fixed sum share, as a whole row of masks."""
+        objective, form = self.objective, domain.coordinates
+        if not isinstance(objective, Function):
+            return self
+        costs = objective.linear
+        if costs is not None and form is not None and len(form.member) == domain.size:
+            least = costs.detach().where(form.member, torch.inf).amin(-1, keepdim=True)
+            costs = costs - least.where(form.member, 0)
+        costs = None if costs is None else costs.clamp(-LARGEST_SLOPE, LARGEST_SLOPE)
+        return Batch(Function(costs, objective.terms), self.constraints, self.count)
+
+    def narrowed(self, form: Coordinates) -> Coordinates:
+        """The bounds of each entry, raised to zero if a term is defined only from there."""
+        plain = (t for t in self.terms if t.is_identity and getattr(t, "offset", None) is None)
+        if all(term.needs(None) is None for term in plain) or (form.upper < 0).any():
+            return form
+        return dataclasses.replace(form, lower=form.lower.clamp(min=0))
 
     def placed(self, home: torch.device) -> "Batch":
         """The same problems where their float64 arithmetic runs, for a caller on `home`."""
@@ -61,22 +96,18 @@ class Batch:
                 return function.on(device)
             if device == home:
                 return function
-            return lambda x: tree_map_only(Tensor, Tensor.cpu, function(moved(x, home)))
 
-        constraints = {}
-        with shapes_only():
-            for key, old in self.constraints.items():
-                ends = (
-                    _if_tensor(lambda end: end.to(device), own) for own in (old.lower, old.upper)
-                )
-                constraints[key] = Constraint(place(old.fn), *ends)
-        return Batch(place(self.objective), constraints, self.count)
+            def call(x: Tensor) -> Tensor:
+                return joined(function(moved(x, home))).to(device)
+
+            return Stacked(call) if isinstance(function, Stacked) else call
+
+        return self.with_functions(list(map(place, self.functions)), lambda end: end.to(device))
 
     def widened(self) -> "Batch":
         """In float64. A quadratic keeps its dtype, which says how indefinite rounding makes it."""
-        terms = (t for f in self.functions if isinstance(f, Function) for _, t in f.terms)
         # Terms on one matrix must still share it.
-        copies = {id(t.matrix): t.matrix for t in terms if isinstance(t, QuadraticTerm)}
+        copies = {id(t.matrix): t.matrix for t in self.terms if isinstance(t, QuadraticTerm)}
 
         def widen(tensor: Tensor) -> Tensor:
             if id(tensor) not in copies:
@@ -124,7 +155,7 @@ def build_one(build: Build, inputs: Sequence[Any]) -> Batch:
 def build_together(
     build: Build, inputs: Sequence[Any], dims: Sequence[int | None], count: int
 ) -> Batch | None:
-    """`None` if `build` gives plain callables, or does what `torch.vmap` cannot follow."""
+    """`None` if `build` does what `torch.vmap` cannot follow."""
     traced: list[Batch] = []
     varying: dict[int, Tensor] = {}
 
@@ -134,28 +165,35 @@ def build_together(
             varying[id(tensor)] = tensor
         return tensor
 
-    def trace(_: Tensor, *own: Tensor) -> tuple[Tensor, ...]:
+    def build_item(own: Sequence[Tensor]) -> Batch:
         given = iter(own)
         item = [x if dim is None else next(given) for x, dim in zip(inputs, dims, strict=True)]
-        traced.append(build_one(build, item).changed(note, note))
+        with shapes_only():
+            return build_one(build, item)
+
+    def trace(_: Tensor, *own: Tensor) -> tuple[Tensor, ...]:
+        traced.append(build_item(own).changed(note, note))
         return _, *varying.values()
+
+    def stack(at: int) -> Stacked:
+        # A closure holds one item's tensors, which live only inside vmap, so it is built anew.
+        each = torch.vmap(lambda x, *own: joined(build_item(own).functions[at](x)))
+        return Stacked(lambda points: each(points, *batched))
 
     batched = [x.movedim(dim, 0) for x, dim in zip(inputs, dims, strict=True) if dim is not None]
     try:
-        with shapes_only():
-            _, *stacked = torch.vmap(trace)(batched[0], *batched)
-    except (
-        Exception
-    ):  # a true fault comes back, with a plain traceback, when items are built singly
-        return None
-    if not traced[0].built_in:
+        _, *stacked = torch.vmap(trace)(batched[0], *batched)
+    except Exception:  # a true fault comes back, plainly, when the items are built singly
         return None
     found = dict(zip(varying, stacked, strict=True))
     batch = traced[0].changed(
         lambda data: found.get(id(data), data),
         lambda limit: found[id(limit)][:, 0] if id(limit) in found else limit,
     )
-    return dataclasses.replace(batch, count=count)
+    functions = [
+        f if isinstance(f, Function) else stack(at) for at, f in enumerate(batch.functions)
+    ]
+    return dataclasses.replace(batch.with_functions(functions), count=count)
 
 
 def _if_tensor(change: Change, value: Any) -> Any:

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from ..domains.base import Coordinates
 from ..utils.matrices import marked, times
+from .regions import own_bounds, summed_parts
+
+_MOST_GROWTH = 5.0  # in the logarithm; a larger step is not that of an entry near its answer
 
 
 class Face(ABC):
@@ -15,6 +18,8 @@ class Face(ABC):
     point: Tensor  # (batch, size): the answer, put exactly on the face
     curvature: Tensor  # (batch, directions): what the domain's bend adds to the Hessian's diagonal
     flat: bool
+    # (batch, directions): how much of the force across the face an inexact basis takes as along it
+    leak: Tensor | float = 0.0
 
     @abstractmethod
     def restrict(self, rows: Tensor) -> Tensor:
@@ -28,9 +33,20 @@ class Face(ABC):
     def move(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """The points after a (batch, directions) step, and which are in the domain."""
 
+    def hold_off(self, stiff: Tensor, width: Tensor) -> Tensor:
+        """Note which `stiff` directions lead to a bound within `width`, and return them.
+
+        Such a direction is one that a function like `x log x` keeps off its bound.
+        """
+        return torch.zeros_like(stiff)
+
+    def moved(self, x: Tensor) -> Tensor:
+        """The directions along which `x` differs from the point by more than rounding."""
+        return self.restrict((x - self.point)[:, None])[:, 0] != 0
+
     def images(self, matrix: Tensor) -> Tensor:
-        """`restrict` for a matrix that may be shared, or sparse."""
-        if not matrix.is_sparse:
+        """`restrict` for a matrix that may be shared, sparse, or the identity."""
+        if not matrix.is_sparse and matrix.ndim > 1:
             return self.restrict(matrix.expand(len(self.point), -1, -1))
         basis = self.extend(torch.diag_embed(torch.ones_like(self.curvature)))
         return times(matrix, basis.flatten(0, 1)).unflatten(0, basis.shape[:2]).mT
@@ -42,12 +58,8 @@ class CoordinateFace(Face):
     flat = True
 
     def __init__(self, form: Coordinates, x: Tensor, width: Tensor) -> None:
-        def by_entry(values: Tensor) -> Tensor:
-            return x.new_zeros(x.shape[1]).index_add_(0, form.column, values)
-
-        ends = form.sign * form.lower, form.sign * form.upper
-        self._lower, self._upper = by_entry(torch.minimum(*ends)), by_entry(torch.maximum(*ends))
-        parts = by_entry(form.member * form.sign.abs())
+        self._lower, self._upper = own_bounds(form, x.shape[1])
+        parts = summed_parts(form, x.shape[1])
         # An L1 ball sums the entries' sizes, and need not reach its total.
         self._member, self._total, self._ball = parts > 0, form.total, bool((parts > 1).any())
         normal = self._member * (x.sign() if self._ball else torch.ones_like(x))
@@ -62,9 +74,8 @@ class CoordinateFace(Face):
         x = torch.where(low, self._lower, torch.where(high, self._upper, x))
         free = ~(low | high | pinned)
         normal = normal * free
-        self._pivot = (normal.abs() * torch.minimum(x - self._lower, self._upper - x)).argmax(
-            1, keepdim=True
-        )
+        room = torch.minimum(x - self._lower, self._upper - x)
+        self._pivot = torch.where(normal != 0, room, 0).argmax(1, keepdim=True)
         sign = normal.gather(1, self._pivot)
         self.point = x.scatter_add(1, self._pivot, sign * self._spare(x))
         self._entries, self._used = marked(
@@ -72,6 +83,8 @@ class CoordinateFace(Face):
         )
         self._coupling = -sign * normal.gather(1, self._entries) * self._used
         self.curvature = torch.zeros_like(self._coupling)
+        self._coupled, self._padded = bool(self._coupling.any()), not self._used.all()
+        self._held_off: Tensor | None = None
 
     def _spare(self, x: Tensor) -> Tensor:
         return self._total - ((x.abs() if self._ball else x) * self._member).sum(1, keepdim=True)
@@ -81,8 +94,9 @@ class CoordinateFace(Face):
             rows.gather(2, places[:, None].expand(-1, rows.shape[1], -1))
             for places in (self._entries, self._pivot)
         )
-        own = torch.where(self._used[:, None], own, 0)
-        return own + torch.where(self._coupling[:, None] != 0, pivot * self._coupling[:, None], 0)
+        if self._coupled:
+            own.addcmul_(pivot.where(pivot.isfinite(), 0), self._coupling[:, None])
+        return own.masked_fill_(~self._used[:, None], 0) if self._padded else own
 
     def extend(self, steps: Tensor) -> Tensor:
         moves = steps.new_zeros(*steps.shape[:2], self.point.shape[1])
@@ -90,7 +104,30 @@ class CoordinateFace(Face):
         balance = (steps * self._coupling[:, None]).sum(2, keepdim=True)
         return moves.scatter_add_(2, self._pivot[:, None].expand_as(balance), balance)
 
+    def _nearest_bounds(self) -> Tensor:
+        low = self.point - self._lower <= self._upper - self.point
+        return torch.where(low, self._lower, self._upper).gather(1, self._entries)
+
+    def moved(self, x: Tensor) -> Tensor:
+        return ((x - self.point).abs() > 1e-7 * x.abs()).gather(1, self._entries)
+
+    def hold_off(self, stiff: Tensor, width: Tensor) -> Tensor:
+        distance = (self.point.gather(1, self._entries) - self._nearest_bounds()).abs()
+        found = stiff & self._used & (distance <= width)
+        self._held_off = found if found.any() else None
+        return found
+
     def move(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        x = (self.point + self.extend(step[:, None])[:, 0]).clamp(self._lower, self._upper)
+        x = self.point + self.extend(step[:, None])[:, 0]
+        if self._held_off is not None:  # Newton's step in the logarithm of the distance
+            own, bounds = self.point.gather(1, self._entries), self._nearest_bounds()
+            ratio = (step / (own - bounds)).nan_to_num(0.0).clamp(max=_MOST_GROWTH)
+            ends = bounds + (own - bounds) * ratio.exp()
+            x = (
+                self.point
+                + self.extend(torch.where(self._held_off, ends - own, step)[:, None])[:, 0]
+            )
+            x.scatter_(1, self._entries, ends.where(self._held_off, x.gather(1, self._entries)))
+        x = x.clamp(self._lower, self._upper)
         spare = self._spare(x)
         return x, (-spare if self._ball else spare.abs()) <= 1e-14 * self._total

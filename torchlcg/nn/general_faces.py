@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..domains import Birkhoff, ConvexHull, LpBall, Product
+from ..domains import ConvexHull, LpBall
 from ..domains.flat import FlatDomain
 from ..solvers.corrective.driver import move_into
 from .faces import Face
+from .regions import factors
 
 
 class NoDerivative(ValueError):
@@ -22,6 +23,7 @@ class _Patch(NamedTuple):
     curvature: Tensor  # (directions,)
     settle: Callable[[Tensor], Tensor]  # puts a nearby point on the face
     flat: bool = False
+    normal: Tensor | None = None  # the part of the gradient that is known to lie across the face
 
 
 class GeneralFace(Face):
@@ -33,12 +35,14 @@ class GeneralFace(Face):
     def __init__(
         self, domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float
     ) -> None:
-        parts = _factors(domain)
+        parts = factors(domain)
         self._sizes = [part.size for part in parts]
         pieces = zip(parts, x[0].split(self._sizes), gradient[0].split(self._sizes), strict=True)
         self._patches = [_patch(*piece, unit, force) for piece in pieces]
         self._basis = torch.block_diag(*(patch.basis for patch in self._patches))
         self.curvature = torch.cat([patch.curvature for patch in self._patches])[None]
+        normals = [0 * own.point if own.normal is None else own.normal for own in self._patches]
+        self.leak = torch.cat(normals)[None] @ self._basis
         self.flat = all(patch.flat for patch in self._patches)
         self.point = torch.cat([patch.point for patch in self._patches])[None]
 
@@ -55,13 +59,6 @@ class GeneralFace(Face):
     def _settle(self, x: Tensor) -> Tensor:
         pieces = zip(self._patches, x[0].split(self._sizes), strict=True)
         return torch.cat([patch.settle(piece) for patch, piece in pieces])[None]
-
-
-def _factors(domain: FlatDomain) -> list[FlatDomain]:
-    if not isinstance(domain.original, Product):
-        return [domain]
-    parts = (FlatDomain(*part, domain.dtype, domain.device) for part in domain.original.parts)
-    return [factor for part in parts for factor in _factors(part)]
 
 
 def _patch(domain: FlatDomain, x: Tensor, gradient: Tensor, unit: float, force: float) -> _Patch:
@@ -91,7 +88,7 @@ def _projected(domain: FlatDomain, x: Tensor, push: Tensor, stride: float) -> _P
     def settle(point: Tensor) -> Tensor:
         return project(pushed + basis @ ((point - anchor) @ basis / rates))
 
-    return _Patch(anchor, basis, curvature, settle)
+    return _Patch(anchor, basis, curvature, settle, normal=(anchor - pushed) / stride)
 
 
 def _jacobian(project: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
@@ -134,7 +131,7 @@ def _probed(domain: FlatDomain, x: Tensor, gradient: Tensor, force: float) -> _P
     tilt = force * (1e-5 if domain.dtype == torch.float64 else 1e-3)
     rounding = 16 * torch.finfo(domain.dtype).eps * domain.reach
     generator = torch.Generator("cpu").manual_seed(0)
-    known = isinstance(domain.original, Birkhoff | ConvexHull)
+    known = isinstance(domain.original, ConvexHull)
     basis, first = x.new_zeros(len(x), 0), domain.support(gradient)[0]
 
     def across(vector: Tensor) -> Tensor:

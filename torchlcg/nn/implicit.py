@@ -5,43 +5,65 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..domains.base import Coordinates
 from ..domains.flat import FlatDomain
+from ..functions.pieces import Nearness
 from ..status import Status
-from .active_problem import ActiveProblem, Nearness
+from .active_problem import ActiveProblem
 from .answers import Answers
 from .batch import Batch
 from .faces import CoordinateFace, Face
 from .general_faces import GeneralFace, NoDerivative
 from .kkt import KKT
+from .regions import own_bounds
 
-# What counts as touching, in scales. An item takes the first under which Newton's method succeeds.
+# What counts as touching, in scales, where the solver does not name what binds. An item takes the
+# first under which Newton's method succeeds.
 _NEAR = {torch.float64: (1e-6, 1e-8, 1e-4, 1e-3), torch.float32: (1e-4, 1e-6, 1e-3, 1e-2)}
+_NAMED_GAP = 1e-9  # a point that was put on its bounds may be this far below the optimum, in scales
+_HELD_OFF = 1e-4  # in units: nearer a bound than this, a curved entry moves by its logarithm
 _NEWTON_STEPS = 8
 _KINK = (
     "a plain function is not smooth at the answer, or the solve did not converge, so the layer has "
-    "no gradient; write a kink with built-ins such as CVaR, or as constraints"
+    "no gradient; write a kink with built-ins such as L1Norm, L2Norm or CVaR, or as constraints"
 )
+
+
+class Differentiable(NamedTuple):
+    point: Tensor  # (batch, size), float64, with gradients to whatever the problems were built from
+    multipliers: list[Tensor]  # of each function
+    live: Tensor  # (batch, 1): whether the item has an answer, and so a gradient
 
 
 class _Polished(NamedTuple):
     problem: ActiveProblem
     face: Face
+    hessian: Tensor
     system: KKT
     point: Tensor
     duals: Tensor
+    held_off: Tensor  # (batch, directions), as `Face.hold_off` gives
     good: Tensor  # (batch, 1): the point is in the domain, and no worse than the solver's
 
 
 class _Polisher:
     def __init__(
-        self, batch: Batch, domain: FlatDomain, answers: Answers, dtype: torch.dtype
+        self,
+        batch: Batch,
+        domain: FlatDomain,
+        form: Coordinates | None,
+        answers: Answers,
+        dtype: torch.dtype,
     ) -> None:
-        self.batch, self.domain, self.answers = batch, domain, answers
-        x = answers.point
-        live = [[status != Status.INFEASIBLE] for status in answers.status]
-        self.live = torch.tensor(live, device=x.device)
-        self.unit = x.abs().amax(1, keepdim=True).clamp(min=1e-3 * min(domain.reach, 1) or 1)
-        self.force = answers.scales[0] / self.unit
+        self.batch, self.domain, self.form, self.answers = batch, domain, form, answers
+        self.named = answers.tied is not None
+        live = [
+            [status == Status.OPTIMAL if self.named else status != Status.INFEASIBLE]
+            for status in answers.status
+        ]
+        self.live = torch.tensor(live, device=answers.point.device)
+        self.box = None if form is None else own_bounds(form, domain.size)
+        self.unit, self.force = answers.unit, answers.scales[0] / answers.unit
         self.eps = torch.finfo(domain.dtype).eps
         # Limits must still hold once the point is rounded to the dtype that the user gets.
         self.margin = max(2 * torch.finfo(dtype).eps, 1e-13)
@@ -49,21 +71,29 @@ class _Polisher:
     def run(self) -> _Polished:
         """Items that no Newton step improves keep the solver's point."""
         first, *others = _NEAR[self.domain.dtype]
-        share = torch.full_like(self.unit, first)
+        share = torch.full_like(self.unit, 0 if self.named else first)
         polished = self._attempt(share)
-        for other in [*others, first]:
+        for other in [] if self.named else [*others, first]:
             if (polished.good | ~self.live).all():
                 break
             share = torch.where(polished.good, share, other)
             polished = self._attempt(share)
-        point = torch.where(polished.good & self.live, polished.point, self.answers.point)
-        return polished._replace(point=point)
+        kept = polished.good & self.live
+        if self.named:  # a long step that does not help shows that the solver named wrongly
+            far = (polished.point - self.answers.point).abs() > self.eps**0.4 * self.unit
+            self.live = self.live & (kept | ~far.any(1, keepdim=True))
+        return polished._replace(
+            point=torch.where(kept, polished.point, self.answers.point), good=kept
+        )
+
+    def problem(self, share: Tensor) -> ActiveProblem:
+        answers = self.answers
+        near = Nearness(share, self.unit, self.live, answers.point, self.box, answers.tied)
+        return ActiveProblem(self.batch, self.domain, answers, near, self.margin)
 
     def _attempt(self, share: Tensor) -> _Polished:
-        near = Nearness(share, self.unit, self.live, self.answers.point)
-        problem = ActiveProblem(self.batch, self.domain, self.answers, near, self.margin)
+        problem, form = self.problem(share), self.form
         x, duals = self.answers.point, problem.first_duals
-        form = self.domain.coordinates
         face: Face | None = (
             None if form is None else CoordinateFace(form, x, share * self.unit / 10)
         )
@@ -74,46 +104,74 @@ class _Polisher:
             elif count:
                 face.point = x
             values, gradients = problem.linearise(face.point)
-            rows = face.restrict(gradients)
-            system = self._system(problem.hessian(face.point, duals, face), rows, gradients)
-            step, change = system.solve(-_combine(duals, rows), -values[:, 1:])
-            x, inside = face.move(step.nan_to_num(0.0, 0.0, 0.0))
+            rows, hessian = face.restrict(gradients), problem.hessian(face.point, duals, face)
+            system = self._system(hessian, rows, gradients)
+            step, change = system.solve(face.leak - _combine(duals, rows), -values[:, 1:])
+            step = step.nan_to_num(0.0, 0.0, 0.0)
+            bends = hessian.diagonal(dim1=1, dim2=2)
+            held_off = torch.zeros_like(bends, dtype=torch.bool)
+            if not problem.quadratic:
+                held_off = face.hold_off(bends * self.unit > self.force, _HELD_OFF * self.unit)
+            x, inside = face.move(step)
             duals = torch.cat([duals[:, :1], duals[:, 1:] + change], 1)
-            moving = ((x - face.point).abs() > self.eps**0.5 * self.unit) & self.live & inside
-            if (problem.quadratic and face.flat) or (count and not moving.any()):
+            if problem.quadratic and face.flat:
+                break
+            # The system is that of the point before the step, and must serve the backward pass.
+            moving = ((x - face.point).abs() > self.eps**0.5 * self.unit).any(1, keepdim=True)
+            pushed = (step * bends).abs() > self.eps**0.5 * self.force
+            moving |= (pushed & held_off & face.moved(x)).any(1, keepdim=True)
+            if (count or self.named) and not (moving & self.live & inside).any():
                 break
         assert face is not None
-        rounding = max(1e-13, 8 * self.eps)
-        good = inside & problem.no_worse(x, self.answers.multipliers, rounding)
-        return _Polished(problem, face, system, x, duals, good)
+        x = problem.settle(x) if self.box is None else problem.settle(x).clamp(*self.box)
+        good = inside & problem.no_worse(x, max(1e-13, 8 * self.eps), _NAMED_GAP * self.named)
+        return _Polished(problem, face, hessian, system, x, duals, held_off, good)
 
     def _system(self, hessian: Tensor, rows: Tensor, gradients: Tensor) -> KKT:
         # A row that lies across the face leaves only rounding in it, which must not be scaled up.
         along, whole = (
-            torch.linalg.vector_norm(own[:, 1:].nan_to_num(0.0, 0.0, 0.0), dim=2, keepdim=True)
+            torch.linalg.vector_norm(own[:, 1:], dim=2, keepdim=True).nan_to_num(0.0, 0.0)
             for own in (rows, gradients)
         )
         return KKT(hessian, rows[:, 1:] * (along > 1e-10 * whole), self.force / self.unit)
 
+    @torch.no_grad()
+    def is_smooth(self, polished: _Polished, stationarity: Tensor) -> bool:
+        """Whether the Lagrangian's gradient vanishes on the face, and does not jump beside it."""
+        face, free = polished.face, ~polished.held_off
+        length = self.eps**0.5 * (self.unit + polished.point.abs().amax(1, keepdim=True))
+        # A short probe along a stiff direction stays where its curvature holds.
+        bends = polished.hessian.diagonal(dim1=1, dim2=2).abs() * self.unit / self.force
+        signs = torch.arange(free.shape[1], device=free.device).add(1).double().sin()
+        probe = signs * length * free / bends.clamp(min=1)
+        beside = polished.point + face.extend(probe[:, None])[:, 0]
+        nearby = _combine(polished.duals, polished.problem.linearise(beside)[1])
+        left, jump = face.restrict(torch.stack([stationarity, nearby - stationarity], 1)).unbind(1)
+        allowed = self.eps**0.3 * self.force
+        bent = (polished.hessian.abs() @ probe.abs()[..., None])[..., 0]
+        smooth = (left.abs() <= allowed + bent * self.eps**0.5) & (jump.abs() <= allowed + 4 * bent)
+        return bool((smooth | ~free | ~self.live).all())
+
 
 def differentiable(
-    batch: Batch, domain: FlatDomain, answers: Answers, dtype: torch.dtype
-) -> Tensor:
-    """The (batch, size) float64 points, with gradients to whatever the problems were built from."""
-    polisher = _Polisher(batch, domain, answers, dtype)
+    batch: Batch, domain: FlatDomain, form: Coordinates | None, answers: Answers, dtype: torch.dtype
+) -> Differentiable:
+    """`form` is the polytope that the points lie in, if any."""
+    polisher = _Polisher(batch, domain, form, answers, dtype)
     try:
         with torch.no_grad():
             polished = polisher.run()
     except NoDerivative as error:
-        return _refuse(polisher, str(error))
+        point = _refuse(polisher, answers.point, str(error))
+        return Differentiable(point, answers.multipliers, polisher.live)
+    pairs = zip(polished.problem.multipliers(polished.duals), answers.multipliers, strict=True)
+    multipliers = [torch.where(polished.good, *pair) for pair in pairs]
     if not torch.is_grad_enabled():
-        return polished.point
+        return Differentiable(polished.point, multipliers, polisher.live)
     values, gradients = polished.problem.linearise(polished.point)
     stationarity = _combine(polished.duals, gradients)
-    if not batch.built_in and polisher.live.item():
-        left = polished.face.restrict(stationarity.detach()[:, None])
-        if not (left.abs() <= polisher.eps**0.3 * polisher.force).all():
-            return _refuse(polisher, _KINK)
+    if not batch.built_in and not polisher.is_smooth(polished, stationarity.detach()):
+        return Differentiable(_refuse(polisher, polished.point, _KINK), multipliers, polisher.live)
 
     face, system, live = polished.face, polished.system, polisher.live
     unmoved = torch.zeros_like(polished.duals[:, 1:])
@@ -123,23 +181,22 @@ def differentiable(
         step, duals = system.solve(-along, unmoved)
         return face.extend(step[:, None])[:, 0], duals
 
-    return _Implicit.apply(polished.point, pull_back, stationarity, values[:, 1:])
+    point = _Implicit.apply(polished.point, pull_back, stationarity, values[:, 1:])
+    return Differentiable(point, multipliers, live)
 
 
-def _refuse(polisher: _Polisher, reason: str) -> Tensor:
-    """The solver's points, which raise only if a gradient is asked of them."""
+def _refuse(polisher: _Polisher, point: Tensor, reason: str) -> Tensor:
+    """The points, which raise only if a gradient is asked of them."""
 
     def pull_back(gradient: Tensor) -> tuple[Tensor, Tensor]:
         if polisher.live.any():
             raise ValueError(reason)
         return torch.zeros_like(values), torch.zeros_like(values)
 
-    answers, unit = polisher.answers, polisher.unit
-    near = Nearness(torch.ones_like(unit), unit, polisher.live, answers.point)
     with torch.no_grad():
-        problem = ActiveProblem(polisher.batch, polisher.domain, answers, near, 0)
-    values = problem.linearise(answers.point)[0]
-    return _Implicit.apply(answers.point, pull_back, values, values)
+        problem = polisher.problem(torch.ones_like(polisher.unit))
+    values = problem.linearise(point)[0]
+    return _Implicit.apply(point, pull_back, values, values)
 
 
 def _combine(duals: Tensor, gradients: Tensor) -> Tensor:

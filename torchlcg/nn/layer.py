@@ -1,28 +1,21 @@
 """A convex problem as a module."""
 
-import functools
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..domains import Domain, Product
-from ..domains.base import check_shape, fixed_shape
 from ..domains.builtin import BuiltIn
-from ..domains.flat import FlatDomain
 from ..domains.product import require_domain
-from ..functions import Function
 from ..status import ConvergenceWarning, InfeasibleError, Status
 from ..utils.arrays import ArrayLike, as_count, as_tensor, require_finite
-from ..utils.devices import common_device, moved, working_device
-from .answers import Answers, solve_built_in, solve_callables
-from .batch import Batch, Build, build_one, build_together
-from .implicit import differentiable
-
-Dims = Sequence[int | None]
+from ..utils.devices import moved
+from .batch import Build
+from .solving import Dims, Solver
 
 
 class InfeasibleWarning(ConvergenceWarning):
@@ -44,82 +37,46 @@ class SolvingModule(torch.nn.Module):
         self.warm_start, self.on_infeasible = warm_start, on_infeasible
         self.max_iter = as_count(max_iter, "max_iter")
         self.status: list[Status] = []
+        self.multipliers: dict[Any, Tensor] = {}
         self._x0 = None if x0 is None else as_tensor(x0, "x0").detach().clone()
         if self._x0 is not None:
             require_finite(self._x0, "x0")
         self._warm: list[Any] = []
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"multipliers": {}, **state})  # the first release kept none
+
     def _solve(self, build: Build, inputs: Sequence[Any], dims: Dims, like: list[Tensor]) -> Tensor:
         """The result has the dtype that the tensors in `like` promote to."""
-        self.status = []
-        count = _batch_size(inputs, dims)
-        batches = self._batches(build, inputs, dims, count, like)
-        warm = self._warm if self.warm_start and len(self._warm) == len(batches) else []
-        points, solved = [], []
-        for at, batch in enumerate(batches):
-            point, answers = self._solve_batch(batch, like, warm[at] if warm else None)
-            points.append(point)
-            solved.append(answers)
-        self._warm = [answers.warm for answers in solved] if self.warm_start else []
-        self.status = [status for answers in solved for status in answers.status]
-        self._report(solved)
-        return points[0][0] if count is None else torch.cat(points)
-
-    def _batches(
-        self, build: Build, inputs: Sequence[Any], dims: Dims, count: int | None, like: list[Tensor]
-    ) -> list[Batch]:
-        if count is None:
-            return [build_one(build, inputs)]
-        batch = build_together(build, inputs, dims, count)
-        if batch is not None and self._flat_domain(batch, like)[0].coordinates is not None:
-            return [batch]
-        pairs = list(zip(inputs, dims, strict=True))
-        columns = [[x] * count if dim is None else x.unbind(dim) for x, dim in pairs]
-        return [build_one(build, item) for item in zip(*columns, strict=True)]
-
-    def _solve_batch(self, batch: Batch, like: list[Tensor], warm: Any) -> tuple[Tensor, Answers]:
-        flat_domain, dtype, home = self._flat_domain(batch, like)
-        batch = batch.placed(home)
-        if batch.built_in:
-            batch = batch.widened()
-            batch.check()
-            answers = solve_built_in(batch, flat_domain, self.max_iter, warm)
-        else:
-            batch.check()
-            answers = solve_callables(batch, flat_domain, self._x0, self.max_iter, warm)
-            batch = batch.widened()
-        point = differentiable(batch, flat_domain, answers, dtype)
-        return moved(point.reshape(-1, *flat_domain.shape).to(dtype), home), answers
-
-    def _flat_domain(
-        self, batch: Batch, like: list[Tensor]
-    ) -> tuple[FlatDomain, torch.dtype, torch.device]:
-        """Where to solve, and the result's dtype and device. Only a user's code runs in float32."""
-        known = [function for function in batch.functions if isinstance(function, Function)]
-        shape = fixed_shape(self.domain) if self._x0 is None else tuple(self._x0.shape)
-        if shape is None and not known:
-            raise ValueError("the variable's shape is not known: give the Layer an x0")
-        shape = (known[0].size,) if shape is None else shape
-        if known and math.prod(shape) != known[0].size:
-            source = "the domain is for" if self._x0 is None else "x0 has"
+        self.status, self.multipliers = [], {}
+        if torch.is_grad_enabled() and _is_learnt(self.domain):
             raise ValueError(
-                f"{source} shape {shape}, but the functions take {known[0].size} variables"
+                f"{self.domain!r} was made from a tensor that wants a gradient, but a domain is "
+                "constant: write the bound as a constraint, such as Linear(torch.eye(n)) <= upper, "
+                "or detach it"
             )
-        check_shape(self.domain, shape)
-        data = [matrix for function in known for matrix in function.matrices]
-        given = like or data or [torch.empty(0, device="cpu") if self._x0 is None else self._x0]
-        dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in given))
-        working = torch.float64 if batch.built_in and _built_in(self.domain) else dtype
-        home = common_device(tensor.device for tensor in data + given)
-        return FlatDomain(self.domain, shape, working, working_device(home)), dtype, home
+        count, warm = _batch_size(inputs, dims), iter(self._warm if self.warm_start else [])
+        solver = Solver(build, dims, self.domain, self._x0, like, self.max_iter, warm)
+        with _plain_arithmetic(like):
+            inputs = [
+                x.clone() if isinstance(x, Tensor) and x.is_inference() else x for x in inputs
+            ]
+            outcome = solver.solve(inputs, count)
+        self._warm = solver.next_warm if self.warm_start else []
+        self.status = outcome.status
+        item = 0 if count is None else slice(None)
+        self.multipliers = {
+            key: moved(own[item], solver.home) for key, own in outcome.multipliers.items()
+        }
+        self._report(outcome.conflict)
+        return moved(outcome.point[item], solver.home)
 
-    def _report(self, solved: list[Answers]) -> None:
+    def _report(self, names: list[str]) -> None:
         total = len(self.status)
         for status in dict.fromkeys(self.status):
             items = [item for item, own in enumerate(self.status) if own == status]
             which = f"{len(items)} of {total} items (first: item {items[0]})"
             if status == Status.INFEASIBLE:
-                names = next(answers.conflict for answers in solved if status in answers.status)
                 why = f"no point of the domain meets {' together with '.join(names[:10])}"
                 if self.on_infeasible == "raise":
                     raise InfeasibleError(f"{which} are infeasible: {why}")
@@ -155,6 +112,8 @@ class Layer(SolvingModule):
 
     Attributes:
         status: The last call's `Status` for each item.
+        multipliers: The last call's multipliers, by each constraint's name or position, with the
+            batch first. Their signs are those of `Result.multipliers`, and they have no gradient.
 
     Raises:
         TypeError, ValueError: On bad input, or when a call's problem is not convex.
@@ -192,7 +151,7 @@ class Layer(SolvingModule):
             *inputs: Tensors or arrays, batched as `in_dims` says, or other shared objects.
 
         Returns:
-            The minimisers, with the batch first, in the inputs' dtype.
+            The minimisers, with the batch first, in the inputs' dtype or at least float32.
         """
         dims: Any = self.in_dims
         if not isinstance(dims, tuple | list):
@@ -214,7 +173,7 @@ class Layer(SolvingModule):
 def _read_input(value: Any, dim: int | None, name: str) -> Any:
     """Arrays and frames become tensors. Masks, indices and other shared objects do not."""
     if isinstance(value, Tensor):
-        return as_tensor(value, name) if value.is_floating_point() else value
+        return as_tensor(at_least_float32(value), name) if value.is_floating_point() else value
     is_array = hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
     if dim is not None or (is_array and value.__array__().dtype.kind == "f"):
         return as_tensor(value, name)
@@ -239,7 +198,26 @@ def _batch_size(inputs: Sequence[Any], dims: Dims) -> int | None:
     return sizes[0] if sizes else None
 
 
-def _built_in(domain: Domain) -> bool:
+def _is_learnt(domain: Domain) -> bool:
     if isinstance(domain, Product):
-        return all(_built_in(part) for part, _ in domain.parts)
-    return isinstance(domain, BuiltIn)
+        return any(_is_learnt(part) for part, _ in domain.parts)
+    return isinstance(domain, BuiltIn) and domain.from_learnt
+
+
+@contextmanager
+def _plain_arithmetic(like: list[Tensor]) -> Iterator[None]:
+    """Autocast would round the problem, and inference mode would hide a function's gradient."""
+    recording = torch.is_grad_enabled()
+    with ExitStack() as stack:
+        for device in {"cpu", *(tensor.device.type for tensor in like)}:
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.set_grad_enabled(recording))
+        yield
+
+
+def at_least_float32(value: Any) -> Any:
+    half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+    return value.float() if half else value

@@ -14,7 +14,7 @@ from ..functions.quadratic import QuadraticTerm
 from ..functions.table import Value
 from ..utils.arrays import ArrayLike, as_tensor, require_finite
 from ..utils.devices import common_device, working_device
-from .layer import SolvingModule
+from .layer import SolvingModule, at_least_float32
 
 
 class CVaRPortfolio(SolvingModule):
@@ -34,6 +34,7 @@ class CVaRPortfolio(SolvingModule):
 
     Attributes:
         status: The last call's `Status` for each item.
+        multipliers: The last call's price of risk for each item, under the key `"max_cvar"`.
     """
 
     returns: Tensor | None
@@ -74,7 +75,9 @@ class CVaRPortfolio(SolvingModule):
     def _settings(self) -> tuple[Tensor | float, ...]:
         """Checked at every call, since training may move them."""
         names = "tail", "ridge", "max_cvar"
-        tail, ridge, max_cvar = (as_scalar(getattr(self, name), name) for name in names)
+        tail, ridge, max_cvar = (
+            as_scalar(at_least_float32(getattr(self, name)), name) for name in names
+        )
         check_tail(tail)
         if not ridge >= 0:
             raise ValueError(f"ridge must not be negative, not {ridge:g}")
@@ -97,7 +100,7 @@ class CVaRPortfolio(SolvingModule):
         Raises:
             ValueError: If shapes differ, or a value is not finite.
         """
-        mu = as_tensor(mu, "mu")
+        mu = as_tensor(at_least_float32(mu), "mu")
         if mu.ndim not in (1, 2):
             raise ValueError(f"mu must have shape (N,) or (B, N), not {tuple(mu.shape)}")
         require_finite(mu, "mu")
@@ -111,7 +114,9 @@ class CVaRPortfolio(SolvingModule):
         tail, ridge, limit = (
             own.to(device) if isinstance(own, Tensor) else own for own in self._settings()
         )
-        limits = as_tensor(limit if max_cvar is None else max_cvar, "max_cvar").to(device)
+        limits = as_tensor(
+            limit if max_cvar is None else at_least_float32(max_cvar), "max_cvar"
+        ).to(device)
         if limits.ndim > 1:
             raise ValueError(f"max_cvar must be a number or (B,), not shape {tuple(limits.shape)}")
         require_finite(limits, "max_cvar")
@@ -134,7 +139,7 @@ class CVaRPortfolio(SolvingModule):
 
 
 def _read_returns(returns: Any) -> Tensor:
-    scenarios = as_tensor(returns, "returns")
+    scenarios = as_tensor(at_least_float32(returns), "returns")
     if scenarios.ndim not in (2, 3) or 0 in scenarios.shape[-2:]:
         shape = tuple(scenarios.shape)
         raise ValueError(f"returns must have shape (K, N) or (B, K, N), not {shape}")

@@ -43,3 +43,14 @@ def column(value: Tensor | float, like: Tensor) -> Tensor:
 
 def tensor_like(value: Tensor | float, like: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def dense(matrix: Tensor) -> Tensor:
+    """As a (batch or 1, rows, columns) strided tensor."""
+    whole = matrix.diag() if matrix.ndim == 1 else matrix.to_dense()
+    return whole if whole.ndim == 3 else whole[None]
+
+
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """`rows.T @ diag(weights) @ rows` for each item."""
+    return (rows.mT * weights[:, None]) @ rows

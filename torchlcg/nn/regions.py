@@ -1,0 +1,101 @@
+"""A domain as a batch's interior-point method takes it: bounds, one sum, and constraints."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..domains import Birkhoff, GroupL1Ball, L2Ball, LpBall, Product
+from ..domains.base import Coordinates
+from ..domains.flat import FlatDomain
+from ..functions import Constraint, Function
+from ..functions.base import of_term
+from ..functions.constraint import Implied
+from ..functions.l1_norm import L1NormTerm
+from ..functions.l2_norm import L2NormTerm
+from ..functions.pieces import Bounds
+from ..functions.quadratic import QuadraticTerm
+
+
+class Region(NamedTuple):
+    form: Coordinates  # one for each entry
+    constraints: dict[Any, Constraint]
+
+
+def factors(domain: FlatDomain) -> list[FlatDomain]:
+    """The sets that the domain is a product of."""
+    if not isinstance(domain.original, Product):
+        return [domain]
+    parts = (FlatDomain(*part, domain.dtype, domain.device) for part in domain.original.parts)
+    return [factor for part in parts for factor in factors(part)]
+
+
+def summed_parts(form: Coordinates, size: int) -> Tensor:
+    """For each entry: 1 if it is in the sum, and 2 if its size is."""
+    return form.sign.new_zeros(size).index_add_(0, form.column, form.member * form.sign.abs())
+
+
+def own_bounds(form: Coordinates, size: int) -> Bounds:
+    """Each entry's bounds. A cap that the sum implies is moved away, so that it never binds."""
+    floors = (form.lower.where(form.member, 0).sum() - form.lower).where(form.member, 0)
+    idle = form.member & (form.upper >= form.total - floors)
+    caps = torch.where(idle, 2 * form.upper - form.lower, form.upper)
+    ends = (form.sign * form.lower, form.sign * caps)
+    lower, upper = (
+        form.sign.new_zeros(size).index_add_(0, form.column, end(*ends))
+        for end in (torch.minimum, torch.maximum)
+    )
+    return lower, upper
+
+
+def just_inside(box: Bounds, dtype: torch.dtype) -> Bounds:
+    """The nearest normal numbers of `dtype` inside each pair of bounds that differ."""
+    (lower, upper), tiny = box, torch.finfo(dtype).tiny
+    low = torch.nextafter(lower.to(dtype), upper.to(dtype)).double().maximum(lower + tiny)
+    high = torch.nextafter(upper.to(dtype), lower.to(dtype)).double().minimum(upper - tiny)
+    return low.where(low < high, lower), high.where(low < high, upper)
+
+
+def as_region(domain: FlatDomain) -> Region | None:
+    """`None` for a set that has no such form, as a nuclear ball or a user's own."""
+    form = domain.coordinates
+    if form is not None and len(form.column) == domain.size:
+        return Region(form, {})
+    identity = torch.eye(domain.size, dtype=torch.float64, device=domain.device)
+    parts = factors(domain)
+    lowers, uppers = [], []
+    constraints: list[Constraint] = []
+    for part, picks in zip(parts, identity.split([part.size for part in parts]), strict=True):
+        if (found := _written_out(part, picks)) is None:
+            return None
+        lowers.append(picks.new_zeros(part.size) + found[0])
+        uppers.append(picks.new_zeros(part.size) + found[1])
+        constraints += found[2:]
+    ones = identity.diagonal().clone()
+    entries = torch.arange(domain.size, device=domain.device)
+    form = Coordinates(entries, ones, torch.cat(lowers), torch.cat(uppers), ones < 0, 0.0)
+    return Region(form, {Implied(f"the domain {at}"): c for at, c in enumerate(constraints)})
+
+
+def _written_out(part: FlatDomain, picks: Tensor) -> tuple[Any, ...] | None:
+    """The lower and upper bounds of the entries that `picks` reads, and then any constraints."""
+    own, matrix = part.original, picks.diagonal() if len(picks) == picks.shape[1] else picks
+    if (form := part.coordinates) is not None:
+        bounds, summed = own_bounds(form, part.size), summed_parts(form, part.size)
+        if summed.max() > 1:
+            return *bounds, Constraint(of_term(L1NormTerm(matrix, None, None)), upper=form.total)
+        total = Constraint(Function(summed @ picks), form.total, form.total)
+        return (*bounds, total) if summed.any() else bounds
+    if isinstance(own, L2Ball) or (isinstance(own, LpBall) and own.p == 2):
+        square = of_term(QuadraticTerm(picks.T @ picks))
+        return -2 * own.radius, 2 * own.radius, Constraint(square, upper=own.radius**2 / 2)
+    if isinstance(own, GroupL1Ball):
+        labels = own.groups.to(picks.device).reshape(-1)
+        norms = tuple((1.0, L2NormTerm(picks[labels == at], None)) for at in labels.unique())
+        return -2 * own.radius, 2 * own.radius, Constraint(Function(None, norms), upper=own.radius)
+    if isinstance(own, Birkhoff):
+        grid = picks.unflatten(0, (math.isqrt(part.size), -1))
+        sums = torch.cat([grid.sum(0), grid.sum(1)[1:]])  # the others imply the first row's
+        return 0.0, 2.0, Constraint(Function(sums, outputs=len(sums)), 1, 1)
+    return None

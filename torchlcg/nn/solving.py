@@ -1,0 +1,225 @@
+"""Chooses how a batch is solved, and joins the answers of items that were solved apart."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..domains import Domain, Product
+from ..domains.base import Coordinates, check_shape, fixed_shape
+from ..domains.boxes import box_sides
+from ..domains.builtin import BuiltIn
+from ..domains.flat import FlatDomain
+from ..functions import Function
+from ..functions.constraint import Implied
+from ..functions.cvar import CVaRTerm
+from ..problem.arguments import fitted
+from ..status import Status
+from ..utils.devices import HOST, common_device, working_device
+from .answers import Answers, solve_alone, solve_built_in
+from .batch import Batch, Build, build_one, build_together
+from .implicit import differentiable
+from .interior import solve_interior
+from .program import lifted_size
+from .regions import as_region
+
+Dims = Sequence[int | None]
+
+# The interior-point method factorises a dense matrix for each item. These are the most variables
+# it takes, and the most entries in a batch of those matrices (a gigabyte).
+_MOST_VARIABLES, _MOST_ENTRIES = 2000, 2**27
+# LCG holds only the entries that are off their bounds and the scenarios near a tail's edge, but
+# pays for each constraint. With this few it is the faster on a CVaR, or past this many variables.
+_FEW_CONSTRAINTS, _FEW_VARIABLES = 4, 300
+_FAR = 10  # in its own widths from the origin, a box costs LCG the digits that show what binds
+
+
+class Outcome(NamedTuple):
+    """Of some items, with the batch first."""
+
+    point: Tensor
+    status: list[Status]
+    multipliers: dict[Any, Tensor]
+    conflict: list[str]  # the constraints that the first infeasible item cannot meet
+
+
+@dataclass
+class Solver:
+    """One call of a layer. The result has the dtype that the tensors in `like` promote to."""
+
+    build: Build
+    dims: Dims
+    domain: Domain
+    x0: Tensor | None
+    like: list[Tensor]
+    max_iter: int
+    warm: Iterator[Any]  # from the last call, for each solve in turn that can use it
+
+    def __post_init__(self) -> None:
+        self.next_warm: list[Any] = []
+        self.home = HOST  # the caller's device, which may not be where float64 arithmetic runs
+
+    def solve(self, inputs: Sequence[Any], count: int | None, interior: bool = True) -> Outcome:
+        """With no `count`, the inputs are those of one item."""
+        if count is None:
+            batch: Batch | None = build_one(self.build, inputs)
+        else:
+            batch = build_together(self.build, inputs, self.dims, count)
+        if batch is None:
+            return self._singly(inputs, count, interior)
+        domain, dtype, self.home = self._flat_domain(batch)
+        batch = batch.placed(self.home).sized(domain)
+        wide = batch.widened()
+        wide.check()
+        wide = wide.without_offset(domain)
+        if interior and _suits_interior(wide, domain):
+            try:
+                first = self._by_interior(wide, domain, dtype)
+            except (RuntimeError, TypeError, ValueError):
+                if batch.built_in:
+                    raise
+                # vmap or a second derivative is beyond a user's function. If it has a true
+                # fault, that comes back plainly below.
+                return self._singly(inputs, count, count is not None)
+            if first is not None:
+                return self._finish(first, inputs, count)
+        together = count is None or domain.coordinates is not None
+        if batch.built_in and together and not _is_open(domain):
+            wide = Batch(*fitted(wide.objective, wide.constraints, domain, True), wide.count)
+            answers = solve_built_in(wide, domain, self.max_iter, next(self.warm, None))
+        elif count is None:
+            answers = solve_alone(batch, domain, self.x0, self.max_iter, next(self.warm, None))
+        else:
+            return self._singly(inputs, count, False)
+        self.next_warm.append(answers.warm)
+        return _outcome(wide, domain, domain.coordinates, answers, dtype)[0]
+
+    def _by_interior(self, batch: Batch, domain: FlatDomain, dtype: torch.dtype) -> Outcome | None:
+        if (region := as_region(domain)) is None:
+            return None
+        batch, form = batch.adding(region.constraints), batch.narrowed(region.form)
+        if lifted_size(batch, domain) > _most_variables(batch):
+            return None
+        answers = solve_interior(batch, domain, form, self.max_iter)
+        if Status.OPTIMAL not in answers.status:
+            return None
+        outcome, live = _outcome(batch, domain, form, answers, dtype)
+        status = [Status.OPTIMAL if own else Status.ITERATION_LIMIT for own in live[:, 0].tolist()]
+        return outcome._replace(status=status) if live.any() else None
+
+    def _finish(self, first: Outcome, inputs: Sequence[Any], count: int | None) -> Outcome:
+        """Items that the interior-point method gave up on go to the engines of `solve`."""
+        left = [item for item, status in enumerate(first.status) if status != Status.OPTIMAL]
+        if not left:
+            return first
+        places = torch.tensor(left, device=first.point.device)
+        own = [
+            x if dim is None else x.index_select(dim, places.to(x.device))
+            for x, dim in zip(inputs, self.dims, strict=True)
+        ]
+        rest = self.solve(own, len(left), interior=False)
+        later = dict(zip(left, rest.status, strict=True))
+        return Outcome(
+            first.point.index_copy(0, places, rest.point),
+            [later.get(item, status) for item, status in enumerate(first.status)],
+            {k: m.index_copy(0, places, rest.multipliers[k]) for k, m in first.multipliers.items()},
+            rest.conflict,
+        )
+
+    def _singly(self, inputs: Sequence[Any], count: int | None, interior: bool) -> Outcome:
+        if count is None:
+            return self.solve(inputs, None, interior)
+        pairs = zip(inputs, self.dims, strict=True)
+        columns = [[x] * count if dim is None else x.unbind(dim) for x, dim in pairs]
+        items = [self.solve(item, None, interior) for item in zip(*columns, strict=True)]
+        return Outcome(
+            torch.cat([item.point for item in items]),
+            [item.status[0] for item in items],
+            _stacked([item.multipliers for item in items]),
+            next((item.conflict for item in items if Status.INFEASIBLE in item.status), []),
+        )
+
+    def _flat_domain(self, batch: Batch) -> tuple[FlatDomain, torch.dtype, torch.device]:
+        """Where to solve, and the result's dtype and device. Only a user's code runs in float32."""
+        known = [f for f in batch.functions if isinstance(f, Function) and f.size]
+        shape = fixed_shape(self.domain) if self.x0 is None else tuple(self.x0.shape)
+        if shape is None and not known:
+            raise ValueError("the variable's shape is not known: give the Layer an x0")
+        shape = (known[0].size,) if shape is None else shape
+        if known and math.prod(shape) != known[0].size:
+            source = "the domain is for" if self.x0 is None else "x0 has"
+            raise ValueError(
+                f"{source} shape {shape}, but the functions take {known[0].size} variables"
+            )
+        check_shape(self.domain, shape)
+        data = [matrix for function in known for matrix in function.matrices]
+        given = self.like or data or [torch.empty(0, device="cpu") if self.x0 is None else self.x0]
+        dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in given))
+        working = torch.float64 if batch.built_in and _built_in(self.domain) else dtype
+        home = common_device(tensor.device for tensor in data + given)
+        return FlatDomain(self.domain, shape, working, working_device(home)), dtype, home
+
+
+def _is_open(domain: FlatDomain) -> bool:
+    return bool(np.isinf(box_sides(domain.original, domain.size)).any())
+
+
+def _most_variables(batch: Batch) -> int:
+    return min(_MOST_VARIABLES, math.isqrt(_MOST_ENTRIES // batch.count))
+
+
+def _suits_interior(batch: Batch, domain: FlatDomain) -> bool:
+    size = lifted_size(batch, domain)
+    if size > _most_variables(batch):
+        return False
+    if not batch.built_in or domain.coordinates is None or _is_open(domain):
+        return True
+    lower, upper = box_sides(domain.original, domain.size)
+    if (np.abs(np.clip(0, lower, upper)) > _FAR * (upper - lower))[lower < upper].any():
+        return True
+    if sum(function.outputs or 1 for function in batch.functions[1:]) > _FEW_CONSTRAINTS:
+        return True
+    if any(isinstance(term, CVaRTerm) for term in batch.terms):
+        return False
+    return size <= _FEW_VARIABLES or any(term.needs(None) is not None for term in batch.terms)
+
+
+def _outcome(
+    batch: Batch, domain: FlatDomain, form: Coordinates | None, answers: Answers, dtype: torch.dtype
+) -> tuple[Outcome, Tensor]:
+    """Also which items have a gradient."""
+    point, signed, live = differentiable(batch, domain, form, answers, dtype)
+    multipliers = {}
+    for (key, constraint), own in zip(batch.constraints.items(), signed[1:], strict=True):
+        if not isinstance(key, Implied):
+            lower, upper = (
+                torch.as_tensor(e, device=own.device).isfinite() for e in constraint.ends
+            )
+            own = own.where(lower & upper, own.where(upper, -own).clamp(min=0))
+            function = constraint.fn
+            scalar = (
+                function.outputs is None if isinstance(function, Function) else own.shape[1] == 1
+            )
+            multipliers[key] = (own[:, 0] if scalar else own).to(dtype)
+    point = point.reshape(-1, *domain.shape).to(dtype)
+    return Outcome(point, answers.status, multipliers, answers.conflict), live
+
+
+def _stacked(items: list[dict[Any, Tensor]]) -> dict[Any, Tensor]:
+    """The constraints that every item has, in one shape: `build` may give each item its own."""
+    return {
+        key: torch.cat([item[key] for item in items])
+        for key, first in items[0].items()
+        if all(key in item and item[key].shape == first.shape for item in items)
+    }
+
+
+def _built_in(domain: Domain) -> bool:
+    if isinstance(domain, Product):
+        return all(_built_in(part) for part, _ in domain.parts)
+    return isinstance(domain, BuiltIn)
