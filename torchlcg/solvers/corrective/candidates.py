@@ -12,6 +12,7 @@ from ...domains.sections import Section
 from ...utils.deadline import check_deadline
 
 _PROOF_GAIN = 0.1  # in a section, a new bound is proven once it would cut the gap to this share
+_MISFIT = 0.01  # of the gradient's squared change, that a secant step may leave unexplained
 
 
 class Candidates(Protocol):
@@ -31,6 +32,7 @@ def candidates_in(domain: FlatDomain) -> Candidates:
 class _InDomain:
     def __init__(self, domain: FlatDomain) -> None:
         self.domain = domain
+        self._last: tuple[Tensor, Tensor] | None = None  # point and direction, if the set projects
 
     def price(self, point: Tensor, direction: Tensor, stride: float) -> Tensor:
         self._point, self._direction = point, direction
@@ -39,13 +41,31 @@ class _InDomain:
 
     def points(self, strides: Sequence[float]) -> list[Tensor]:
         point, direction = self._point, self._direction
-        move = direction * ((self._vertex - point).norm() / direction.norm()).nan_to_num(0, 0)
-        steps = []
-        for stride in strides:
-            if (step := self.domain.project(point - stride * move)) is None:
+        unit = ((self._vertex - point).norm() / direction.norm()).nan_to_num(0, 0)
+        rates, steps = [stride * unit for stride in strides], []
+        if self._last is not None:
+            middle, (before, slope) = len(rates) // 2, self._last
+            rates[middle] = _secant_rate(point - before, slope, direction, rates[middle])
+        for rate in rates:
+            if (step := self.domain.project(point - rate * direction)) is None:
                 break
             steps.append(step)
+            self._last = point, direction
         return [*steps, self._vertex]
+
+
+def _secant_rate(step: Tensor, before: Tensor, after: Tensor, otherwise: Tensor) -> Tensor:
+    """Barzilai and Borwein's step length, if one curvature explains how the gradient changed.
+
+    Each round scales its gradient anew, so this fits `before = scale * after - curvature * step`.
+    """
+    vectors = torch.stack([after, step, before])
+    (aa, a_s, ab), (_, ss, sb), (_, _, bb) = vectors @ vectors.T
+    determinant = aa * ss - a_s**2
+    scale, curvature = (ab * ss - a_s * sb) / determinant, (ab * a_s - aa * sb) / determinant
+    misfit = bb - scale * ab + curvature * sb
+    fits = (scale > 0) & (curvature > 0) & (misfit.abs() < _MISFIT * curvature**2 * ss)
+    return torch.where(fits, scale / curvature, otherwise)
 
 
 class _InSection:
