@@ -5,6 +5,7 @@ restarts, and on the nuclear ball a randomised SVD that is told the rank. It sto
 gap of 1e-6 of the objective, which it checks every ten steps and does not prove. Time is CPU time.
 """
 
+import argparse
 import itertools
 import math
 import time
@@ -17,7 +18,7 @@ import torch
 
 import torchlcg
 
-from .measure import arguments, header, peak_memory, row
+from .measure import header, peak_memory, row
 
 GAP = 1e-6
 RANK = 5
@@ -181,7 +182,11 @@ def beside_projected_gradient(name, problem, built_in=True):
 
 
 def main():
-    options = arguments(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--large", action="store_true", help="add 5,000 x 5,000: minutes, 4 GB")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    options = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.set_default_device(options.device)
@@ -204,7 +209,7 @@ def main():
 
     titles("Projected gradient")
     beside_projected_gradient(f"Phase retrieval, {square} x {square}", phase_retrieval(square))
-    for side, seen in ((small, 100), (large, 50)):  # entries in each row
+    for side, seen in [(small, 100), (large, 50)][: 1 + options.large]:  # entries in each row
         share = min(seen / side, 0.5)
         name = f"Completion, {side:,} x {side:,}, {share:.0%} seen"
         beside_projected_gradient(name, completion(side, share), built_in=side == small)
