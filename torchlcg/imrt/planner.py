@@ -28,8 +28,8 @@ from .planning.schedule import find_plan
 from .planning.task import Limits, Task
 from .planning.working_set import WorkingSet
 
-_FOR_THE_BOUND = 0.07  # the share of a time limit that the search leaves
-_SPENT = 0.9  # the last cooling is timed to end after this share of it
+_FOR_THE_BOUND, _FOR_THE_REPORT = 0.08, 0.015  # shares of a time limit left by search and bound
+_SPENT = 0.88  # the last cooling is timed to end after this share of it
 _BOUND_ROUNDS, _TIMED_BOUND_ROUNDS = 4, 20
 _LIFTED = (
     " No plan was found that meets them under the rules of Machine(), so those were lifted: these "
@@ -190,7 +190,7 @@ def _bound(
     def is_late() -> bool:
         """Whether another round as long as the last would pass the time limit."""
         asked.append(monitor.seconds)
-        return bool(task.ranks.total(2 * asked[-1] - asked[-2] > seconds))
+        return bool(task.ranks.total(2 * asked[-1] - asked[-2] > (1 - _FOR_THE_REPORT) * seconds))
 
     if is_late():
         return {}
