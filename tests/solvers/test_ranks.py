@@ -7,6 +7,7 @@ import sys
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -14,8 +15,10 @@ import torch.distributed as dist
 
 import torchlcg
 from benchmarks.markets import generated
-from benchmarks.ranks import counted
+from benchmarks.ranks import COLLECTIVES, counted
 from torchlcg import CVaR, L2Ball, Linear, Quadratic, Simplex, SquaredHinge, solve
+from torchlcg.ops import gathered_master
+from torchlcg.utils.ranks import Ranks
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = os.environ | {
@@ -24,6 +27,8 @@ ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
 }
 EDGES = {2: [0, 0.7, 1], 3: [0, 0, 0.25, 1]}  # of three ranks, the first has no rows
+SPREAD = "floor", "norms", "logistic"  # also solved as if they were too large to gather
+pytestmark = pytest.mark.slow
 
 
 def problems(first=0.0, last=1.0):
@@ -68,10 +73,19 @@ def be_rank(rank, size, folder):
     warnings.simplefilter("ignore", torchlcg.ConvergenceWarning)
     group, found, last = dist.group.WORLD, {}, rank == size - 1
     own, sizes = problems(*EDGES[size][rank : rank + 2]), []
-    dist.all_reduce = counted(dist.all_reduce, sizes)
-    for name, (problem, settings) in own.items():
+    for name in COLLECTIVES:
+        setattr(dist, name, counted(getattr(dist, name), sizes))
+
+    def record(name, problem, settings):
+        sizes.clear()
         found[name] = figures(solve(*problem, **settings, group=group))
-    found["largest message"] = max(sizes)
+        found[f"{name} messages"] = list(sizes)
+
+    for name in own:
+        record(name, *own[name])
+    with mock.patch.object(gathered_master, "_MOST_NUMBERS", 0):
+        for name in SPREAD:
+            record(f"{name} spread", *own[name])
     (risk, limits), settings = own["floor"]
     for name, change in {
         "time": {"time_limit": 0 if last else 100},
@@ -104,9 +118,9 @@ def ranks(request, tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::torchlcg.ConvergenceWarning")
-@pytest.mark.parametrize("name", problems())
+@pytest.mark.parametrize("name", [*problems(), *(f"{name} spread" for name in SPREAD)])
 def test_every_rank_gets_the_answer_of_one_process(ranks, name):
-    problem, settings = problems()[name]
+    problem, settings = problems()[name.removesuffix(" spread")]
     alone = solve(*problem, **settings)
     status, objective, bound, _ = ranks[0][name]
     assert all(found[name] == ranks[0][name] for found in ranks)
@@ -115,8 +129,31 @@ def test_every_rank_gets_the_answer_of_one_process(ranks, name):
         assert objective == pytest.approx(alone.objective, rel=1e-5) and bound <= alone.objective
 
 
-def test_no_message_grows_with_the_rows(ranks):
-    assert ranks[0]["largest message"] <= 8 * 50**2  # a Hessian on the atoms; a row each is 96,000
+def test_a_gathered_solve_takes_few_collectives(ranks):
+    assert len(ranks[0]["long alone messages"]) <= 200
+    assert len(ranks[0]["floor messages"]) < len(ranks[0]["floor spread messages"]) / 4
+
+
+def test_a_solve_too_large_to_gather_sends_no_rows(ranks):
+    assert max(ranks[-1]["floor spread messages"]) < 8 * 200  # less than a number for each row
+
+
+@pytest.mark.parametrize(
+    ("backend", "data", "carrier"),
+    [
+        ("gloo", "cuda:1", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cpu"),
+        ("nccl", "cuda:1", "cuda:1"),
+        ("nccl", "cpu", "cuda"),
+        ("cuda:nccl", "cuda:1", "cuda:1"),
+        ("undefined", "cuda:1", "cuda:1"),
+    ],
+)
+def test_host_tensors_travel_by_a_device_that_the_group_serves(backend, data, carrier, monkeypatch):
+    monkeypatch.setattr(dist, "get_backend", lambda group: backend)
+    pair = Ranks(mock.Mock(dist.ProcessGroup, size=lambda: 2, rank=lambda: 0))
+    pair.send_by(torch.device(data))
+    assert pair._carrier(torch.zeros(1)) == torch.device(carrier)
 
 
 def test_limits_are_decided_together(ranks):

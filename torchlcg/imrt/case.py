@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..utils.arrays import ArrayLike, MatrixLike, as_count, as_positive
+from ..utils.devices import working_device
 from ..utils.files import PathLike
 from .arrays import as_array, as_integers, as_reals, check_range
 from .case_file import write_case_file
@@ -171,6 +172,10 @@ class Case:
 
     def to(self, device: torch.device | str) -> "Case":
         """This case on `device`. Tensors that are there already are shared."""
+        if working_device(device := torch.device(device)) != device:
+            raise ValueError(
+                f"planning needs float64, which {device} lacks: keep the case on the CPU"
+            )
         moved = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
