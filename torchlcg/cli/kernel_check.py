@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import Box, CVaR, Linear, Simplex, SquaredHinge, imrt, solve
+from .. import Box, CVaR, Linear, Quadratic, Simplex, SquaredHinge, imrt, nn, solve
 from ..ops.library import REFERENCES
 
 _CALLS = 3  # of each operator in each problem; the first often has nothing to do yet
@@ -52,6 +52,14 @@ def _long_fit(device: torch.device) -> str:
     return solve(fit, domain=Box(0, 1), progress=False).status
 
 
+def _layer(device: torch.device) -> str:
+    rows = _normal(9, 12, torch.float64, device)
+    bowl, limits = rows.T @ rows + torch.eye(12, device=device), [Linear(rows[:4]) <= 0.1]
+    layer = nn.Layer(lambda pull: (Quadratic(bowl, pull), limits), Box(-1, 1), in_dims=0)
+    layer(rows.clone().requires_grad_()).square().sum().backward()
+    return next((status for status in layer.status if status != "optimal"), "optimal")
+
+
 def _plan(device: torch.device) -> str:
     case, _ = imrt.phantom(size=16, beams=7)
     goals = ["Target: D95 >= 50 Gy", "Core: Dmax <= 30 Gy", "BODY: Dmax <= 60 Gy"]
@@ -64,6 +72,7 @@ _PROBLEMS: dict[str, tuple[Callable[[torch.device], str], str]] = {  # with the 
     "CVaR in float32": (lambda device: _cvar(device, torch.float32), "optimal"),
     "the paper's oracle": (lambda device: _cvar(device, oracle="cgo", tol=0.3), "optimal"),
     "a long fit": (_long_fit, "optimal"),
+    "a layer": (_layer, "optimal"),
     "a radiotherapy plan": (_plan, "feasible"),
 }
 

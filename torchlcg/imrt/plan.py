@@ -228,6 +228,7 @@ def make_plan(
         ValueError: If a goal is malformed, or an aperture does not fit its beam.
     """
     ranks, fractions = Ranks(group), read_fractions(fractions, case)
+    ranks.send_by(case.device)
     protocol = resolve(read_goals(goals), case, prescription, ranks)
     plan = judge(case, list(apertures), protocol, read_machine(machine), fractions, proven, ranks)
     return replace(

@@ -120,6 +120,7 @@ def optimize(
     monitor = Monitor(ranks=ranks)
     with ranks.together():
         fractions = read_fractions(fractions, case)
+        ranks.send_by(case.device)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {type(callback).__name__}")
         bar, request = ProgressBar(progress), read_goals(goals)

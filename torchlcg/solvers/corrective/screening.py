@@ -35,7 +35,7 @@ class Screen:
                 self._block(index)[0],
                 canonical.table.parameters[0, 0, entry : entry + size],
             )
-            own = caps.new_tensor([size, not isinstance(block, DenseBlock), caps.sum()])
+            own = caps.new_tensor([size, not isinstance(block, DenseBlock), caps.sum().item()])
             count, sparse, mass = ranks.sum(own).tolist()
             if sparse or count < max(_FEWEST_ROWS, _FEWEST_IN_TAIL * mass):
                 continue
