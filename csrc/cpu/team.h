@@ -90,8 +90,14 @@ class CpuTeam {
 
   template <class F>
   int64_t select(int64_t n, const F keep, int32_t* out) const {
-    int64_t count = 0;
-    for (int64_t i = 0; i < n; ++i) {
+    int64_t count = 0, i = 0;
+    for (; i + 64 <= n; i += 64) {  // the tests vectorise, and only those that pass cost more
+      uint64_t passed = 0;
+#pragma omp simd reduction(| : passed)
+      for (uint64_t l = 0; l < 64; ++l) passed |= static_cast<uint64_t>(keep(i + l) ? 1 : 0) << l;
+      for (; passed; passed &= passed - 1) out[count++] = i + __builtin_ctzll(passed);
+    }
+    for (; i < n; ++i) {
       out[count] = i;
       count += keep(i) ? 1 : 0;
     }
@@ -139,10 +145,10 @@ class CpuTeam {
         Doubles on_a[4] = {}, on_b[4] = {};
         int64_t i = 0;
         for (; i + kDoubles <= n; i += kDoubles) {
-          const Doubles own_a = load(a + i), own_b = load(b + i);
+          const Doubles own_a = load(a, i), own_b = load(b, i);
 #pragma GCC unroll 4
           for (int q = 0; q < 4; ++q) {
-            const Doubles values = load(rows[q] + i);
+            const Doubles values = load(rows[q], i);
             on_a[q] += values * own_a, on_b[q] += values * own_b;
           }
         }
@@ -168,9 +174,8 @@ class CpuTeam {
         const int64_t rows = lesser(kTileRows, end - begin), work = !by_rows * rows * row_work;
         const int64_t panels = (n + kPanel<T> - 1) / kPanel<T>;
         split(panels, work, [&](int64_t, int64_t first, int64_t last) {
-          for (int64_t j = first * kPanel<T>; j < last * kPanel<T>; ++j) {
-            T* column = tile + (j - j % kPanel<T>) * rows + j % kPanel<T>;
-            for (int64_t r = 0; r < rows; ++r) column[r * kPanel<T>] = j < n ? entry(begin + r, j) : 0;
+          for (int64_t j = first * kPanel<T>; j < last * kPanel<T>; j += kPanel<T>) {
+            pack_panel(entry, begin, rows, j, n, tile + j * rows);
           }
         });
         split(panels, work, [&](int64_t, int64_t first, int64_t last) {
@@ -196,11 +201,19 @@ class CpuTeam {
   typedef double Doubles __attribute__((vector_size(kVectorBytes)));
 
   template <class T>
-  static Doubles load(const T* first) {
+  static Doubles load(const T* row, int64_t i) {
     typedef T Stored __attribute__((vector_size(kDoubles * sizeof(T))));
     Stored stored;
-    std::memcpy(&stored, first, sizeof(stored));
+    std::memcpy(&stored, row + i, sizeof(stored));
     return __builtin_convertvector(stored, Doubles);
+  }
+
+  template <class T>
+  static Doubles load(const Picked<T> row, int64_t i) {
+    Doubles lanes;
+#pragma GCC unroll 8
+    for (int l = 0; l < kDoubles; ++l) lanes[l] = row[i + l];
+    return lanes;
   }
 
   static double total(const Doubles lanes) {
@@ -244,6 +257,16 @@ class CpuTeam {
       const double w = weight(r);
 #pragma omp simd
       for (int64_t j = begin; j < end; ++j) out[j] += w * p[j];
+    }
+  }
+
+  // Past the last column it repeats that one, which only reaches the padding of the product.
+  template <class T, class Entry>
+  static void pack_panel(const Entry entry, int64_t begin, int64_t rows, int64_t j, int64_t n,
+                         T* __restrict panel) {
+    for (int64_t r = 0; r < rows; ++r) {
+#pragma GCC unroll 8
+      for (int l = 0; l < kPanel<T>; ++l) panel[r * kPanel<T> + l] = entry(begin + r, lesser(j + l, n - 1));
     }
   }
 

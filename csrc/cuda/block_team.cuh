@@ -107,7 +107,7 @@ struct BlockTeam : ThreadTeam<BlockTeam> {
                        double* with_a, double* with_b) const {
     enter();
     for (int64_t r = warp(); r < count; r += kWarps) {
-      const auto* entries = row(r);
+      const auto entries = row(r);
       double own_a = 0, own_b = 0;
 #pragma unroll 4
       for (int64_t i = lane(); i < n; i += kLanes) own_a += entries[i] * a[i], own_b += entries[i] * b[i];

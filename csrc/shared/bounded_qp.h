@@ -121,20 +121,39 @@ struct BoundedQp : QpScratch {
     }
   }
 
+  // Both substitutions take four rows at a time, since each turn must wait for the last.
   LCG_SHARED void find_move() {
     double* const x = move;
+    const auto row = [u = factor, width = stride](int64_t i) { return u + i * width; };
     team.each(size, [&](int64_t p) { x[p] = -residual[p]; });
-    for (int64_t i = 0; i < size; ++i) {
-      const double* row = factor + i * stride + i;
-      const double value = x[i] / *row;
-      team.each(size - i - 1, [=](int64_t j) { x[i + 1 + j] -= value * row[1 + j]; });
-      team.once([=] { x[i] = value; });
+    for (int64_t top = 0; top < size; top += 4) {
+      const int64_t end = lesser(top + 4, size);
+      team.once([=] {
+        for (int64_t i = top; i < end; ++i) {
+          double rest = x[i];
+          for (int64_t k = top; k < i; ++k) rest -= row(k)[i] * x[k];
+          x[i] = rest * (1 / row(i)[i]);
+        }
+      });
+      team.add_rows(
+          end - top, size - end, [=](int64_t r) { return row(top + r) + end; },
+          [=](int64_t r) { return -x[top + r]; }, x + end);
     }
-    for (int64_t i = size - 1; i >= 0; --i) {
-      const double* row = factor + i * stride + i;
-      const double known =
-          team.sum(size - i - 1, [=](int64_t j) { return row[1 + j] * x[i + 1 + j]; });
-      team.once([=] { x[i] = (x[i] - known) / *row; });
+    for (int64_t end = size; end > 0; end -= 4) {
+      const int64_t top = greater<int64_t>(end - 4, 0);
+      const auto tail = [=](int64_t r) { return row(lesser(top + r, end - 1)) + end; };
+      const double *a = tail(0), *b = tail(1), *c = tail(2), *d = tail(3), *known = x + end;
+      const Sums sums = team.sums(size - end, [=](int64_t j) {
+        return Sums{a[j] * known[j], b[j] * known[j], c[j] * known[j], d[j] * known[j]};
+      });
+      team.once([=] {
+        const double parts[4] = {sums.a, sums.b, sums.c, sums.d};
+        for (int64_t i = end - 1; i >= top; --i) {
+          double rest = x[i] - parts[i - top];
+          for (int64_t k = end - 1; k > i; --k) rest -= row(i)[k] * x[k];
+          x[i] = rest * (1 / row(i)[i]);
+        }
+      });
     }
   }
 

@@ -2,7 +2,7 @@
 //
 // Each max is smoothed by a prox around a centre. Semismooth Newton steps solve the smoothed
 // problem; then the centres move to the current duals and the smoothing shrinks. The torch
-// reference, torchlcg/ops/reference/master.py, takes the same steps.
+// reference, torchlcg/ops/reference/master.py, takes the same steps, but for rounding.
 #pragma once
 
 #include "shared/bounded_qp.h"
@@ -11,6 +11,10 @@
 namespace torchlcg {
 
 enum MasterReport { kIntercept, kRounding, kRestrictedGap, kNewtonSteps, kMasterReportSize };
+
+constexpr double kKeptCurvature = 0.6;
+constexpr int64_t kFewestRoughAtoms = 24;  // with fewer, the products are a small part of a step
+constexpr double kLeastRoughDamping = 5e-6;
 
 // The arguments are described in torchlcg/ops/master.py.
 struct MasterArguments {
@@ -26,8 +30,8 @@ struct MasterArguments {
 
 struct MasterScratch {
   QpScratch qp;
-  double *hessian, *gradient, *low, *high, *in_sum, *step, *along, *mean, *jacobian, *average;
-  double *move, *curvature, *root, *axis, *centre, *z;
+  double *hessian, *gradient, *low, *high, *in_sum, *step, *part, *along, *mean, *jacobian, *average;
+  double *move, *curvature, *earlier, *counted, *root, *axis, *centre, *z;
   TermValue *term_values, *function_values;
   int32_t *live, *listed;
 
@@ -39,12 +43,15 @@ struct MasterScratch {
         high(c.take<double>(a.slots)),
         in_sum(c.take<double>(a.slots)),
         step(c.take<double>(a.slots)),
-        along(c.take<double>(a.slots)),
+        part(c.take<double>(a.slots)),
+        along(c.take<double>(a.term_count * a.slots)),
         mean(c.take<double>(a.term_count * a.slots)),
         jacobian(c.take<double>(a.functions * a.slots)),
         average(c.take<double>(a.slots)),
         move(c.take<double>(a.rows)),
         curvature(c.take<double>(a.entries)),
+        earlier(c.take<double>(a.entries)),
+        counted(c.take<double>(a.entries)),
         root(c.take<double>(a.rows)),
         axis(c.take<double>(a.rows)),
         centre(c.take<double>(a.functions)),
@@ -118,9 +125,18 @@ struct Master : MasterScratch {
       last_bias = bias;
       ++stage;
       in_stage = 0;
-      linearise(0);
+      open_stage();
     }
     return taken;
+  }
+
+  // New centres push rows out of the band that the next step brings back. Without some of their
+  // curvature, that step would be far too long.
+  LCG_SHARED void open_stage() {
+    double *const now = curvature, *const before = earlier;
+    team.each(a.entries, [=](int64_t r) { before[r] = now[r]; });
+    linearise(0);
+    team.each(a.entries, [=](int64_t r) { now[r] = greater(now[r], kKeptCurvature * before[r]); });
   }
 
   LCG_SHARED TermRows rows_of(int64_t t) const {
@@ -152,6 +168,8 @@ struct Master : MasterScratch {
         a.slots, [&](int64_t s) { return (held[s] >= 0) & (held[s] < a.coordinates); }, live);
     team.each(count, [&](int64_t j) { in_sum[j] = a.member[held[live[j]]]; });
     team.each(a.rows, [&](int64_t r) { move[r] = 0; });
+    team.each(a.entries, [&](int64_t r) { counted[r] = 0; });
+    team.each(a.term_count * count, [&](int64_t e) { along[e] = 0; });
     const double* dual = a.dual_centre[item];
     const double total = team.sum(a.functions, [&](int64_t i) { return dual[i] * scale[i]; });
     team.each(a.functions, [&](int64_t i) { z[i] = centre[i] = dual[i] * scale[i] / total; });
@@ -191,6 +209,31 @@ struct Master : MasterScratch {
     return sums.b;
   }
 
+  // Each atom's product with a term's slopes (`along`) and with its axis weights (`mean`). Outside
+  // a smoothing band most slopes are still those last `counted`, and their rows need not be read.
+  LCG_SHARED void multiply_slopes(int64_t t) {
+    constexpr int64_t kPickingCost = 5;  // of one entry, in entries read in order
+    const Term& term = a.terms[t];
+    const double *slope = rows_of(t).slope, *bent = with(t, [](auto own) { return own.axis_weights(); });
+    double *before = counted + term.entry, *products = along + t * count;
+    const auto atom = [&](int64_t j) { return images + live[j] * a.rows + term.row; };
+    const int64_t changed = term.size <= kPickingCost ? term.size : team.select(
+        term.size, [=](int64_t r) { return (slope[r] != before[r]) | (bent[r] != 0); }, listed);
+    if (kPickingCost * changed >= term.size) {
+      team.dots(count, term.size, atom, slope, bent, products, mean + t * count);
+      team.each(term.size, [=](int64_t r) { before[r] = slope[r]; });
+      return;
+    }
+    team.each(changed, [&](int64_t b) {
+      const int64_t r = listed[b];
+      root[b] = slope[r] - before[r], axis[b] = bent[r], before[r] = slope[r];
+    });
+    team.dots(
+        count, changed, [&](int64_t j) { return Picked<T>{atom(j), listed}; }, root, axis, part,
+        mean + t * count);
+    team.each(count, [&](int64_t j) { products[j] += part[j]; });
+  }
+
   // The gradient on the atoms, and how far it says that the weights are from the best.
   LCG_SHARED void differentiate() {
     for (int64_t i = 0; i < a.functions; ++i) {
@@ -199,13 +242,10 @@ struct Master : MasterScratch {
     for (int64_t t = 0; t < a.term_count; ++t) {
       const Term& term = a.terms[t];
       if (!(z[term.function] > 0)) continue;
-      const TermRows own = rows_of(t);
-      team.dots(
-          count, term.size, [&](int64_t j) { return images + live[j] * a.rows + term.row; },
-          own.slope, with(t, [](auto kind) { return kind.axis_weights(); }), along, mean + t * count);
-      const double weight = own.sign * factor[t] / scale[term.function];
+      multiply_slopes(t);
+      const double weight = term.sign * factor[t] / scale[term.function];
       double* row = jacobian + term.function * count;
-      team.each(count, [&](int64_t j) { row[j] += weight * along[j]; });
+      team.each(count, [&](int64_t j) { row[j] += weight * along[t * count + j]; });
     }
     team.each(count, [&](int64_t j) {
       const int64_t own = held[live[j]];
@@ -224,6 +264,7 @@ struct Master : MasterScratch {
   }
 
   // Only the rows inside a smoothing band, or outside a hinge, have curvature.
+  template <class Product>
   LCG_SHARED void add_term_hessian(int64_t t, int64_t stride) {
     const Term& term = a.terms[t];
     const double* diagonal = curvature + term.entry;
@@ -241,17 +282,31 @@ struct Master : MasterScratch {
     const double centring = total > 0 ? 1 / total : 0;
     const double* sums = mean + t * count;
     const T* first = images + term.row;
-    team.template add_gram<T>(band, count, [&](int64_t b, int64_t j) {
-      return root[b] * (first[live[j] * a.rows + listed[b]] - centring * axis[b] * sums[j]);
+    const int32_t *slots = live, *places = listed;
+    const double *roots = root, *axes = axis;
+    team.template add_gram<Product>(band, count, [=, rows = a.rows](int64_t b, int64_t j) {
+      return roots[b] * (first[slots[j] * rows + places[b]] - centring * axes[b] * sums[j]);
     }, hessian, stride);
   }
 
-  LCG_SHARED void build_hessian(int64_t stride) {
+  template <class Product>
+  LCG_SHARED void sum_term_hessians(int64_t stride) {
     team.each(padded(count) * stride, [&](int64_t e) { hessian[e] = 0; });
     for (int64_t t = 0; t < a.term_count; ++t) {
       const bool curved = with(t, [](auto own) { return decltype(own)::kCurved; });
-      if (curved && z[a.terms[t].function] > 0) add_term_hessian(t, stride);
+      if (curved && z[a.terms[t].function] > 0) add_term_hessian<Product>(t, stride);
     }
+  }
+
+  LCG_SHARED void build_hessian(int64_t stride) {
+    // Products in float32 take half the time, and a damping well above their rounding hides it.
+    bool rough = count >= kFewestRoughAtoms && damping >= kLeastRoughDamping;
+    if (rough) {
+      sum_term_hessians<float>(stride);
+      const double largest = team.max(count, [&](int64_t j) { return hessian[j * stride + j]; });
+      rough = 1e-20 < largest && largest < 1e30;  // well inside float32's range
+    }
+    if (!rough) sum_term_hessians<T>(stride);
     const int64_t active = list_active();
     if (active > 1) {
       team.each(count, [&](int64_t j) { average[j] = 0; });

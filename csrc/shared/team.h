@@ -13,10 +13,11 @@
 //   select(n, keep, out)     writes the i with keep(i) to out, rising, and returns their number;
 //                            out has room for n
 //   add_rows(count, n, row, weight, out)     out[j] += sum over r of weight(r) * row(r)[j]
-//   dots(count, n, row, a, b, with_a, with_b)   with_a[r] = row(r) . a, and so for b
+//   dots(count, n, row, a, b, with_a, with_b)   with_a[r] = row(r) . a, and so for b; a row is
+//                            a pointer or a Picked
 //   add_gram<T>(count, n, entry, out, stride)   out[i][j] += sum over r of entry(r, i) * entry(r, j)
 //                            for j >= i, multiplied in T; out is padded(n) square, and the
-//                            entries below its diagonal are left undefined
+//                            entries below its diagonal or past n are left undefined
 #pragma once
 
 #include "shared/portable.h"
@@ -54,6 +55,16 @@ struct Batched {
   int64_t stride = 0;
 
   LCG_SHARED T* operator[](int64_t item) const { return data + item * stride; }
+};
+
+// Some entries of a row.
+template <class T>
+struct Picked {
+  const T* data;
+  const int32_t* places;
+
+  LCG_SHARED T operator[](int64_t i) const { return data[places[i]]; }
+  LCG_SHARED Picked operator+(int64_t skipped) const { return {data, places + skipped}; }
 };
 
 // The first index of the largest score above `floor`, or -1.

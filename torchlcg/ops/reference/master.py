@@ -15,6 +15,8 @@ from ..newton import bounded_qp, capped_simplex, newton_system
 from ..thresholds import EPSILON, least_price
 from .terms import TermRows, term_rows
 
+_KEPT_CURVATURE = 0.6
+
 
 def solve_master_reference(*flat: Any, ranks: Ranks = ALONE) -> tuple[Tensor, ...]:
     (member, terms), (steps, least_smoothing) = flat[4:6], flat[18:]
@@ -88,7 +90,14 @@ class _Newton:
                 shrunk = (0.5 if in_stage <= 2 else 0.8) * self.smoothing
                 self.smoothing = max(min(self.smoothing, narrowest), shrunk)
             last_bias, stage, in_stage = self.bias, stage + 1, 0
-            self.linearise(0)
+            self.open_stage()
+
+    def open_stage(self) -> None:
+        """Rows that the new centres push out of the band keep some of their curvature."""
+        before = [(term, term.curvature) for term in self.terms if term.curved]
+        self.linearise(0)
+        for term, curvature in before:
+            term.curvature = term.curvature.maximum(_KEPT_CURVATURE * curvature)
 
     def _weight(self, term: TermRows) -> float:
         return term.factor / self._scales[term.function]
