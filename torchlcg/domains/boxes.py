@@ -17,8 +17,9 @@ def box_sides(domain: Domain, size: int) -> Array:
         return np.concatenate([box_sides(part, math.prod(s)) for part, s in domain.parts], 1)
     if isinstance(domain, LpBall) and domain.p == math.inf:
         domain = Box(-domain.radius, domain.radius)
-    sides = on_host(domain._bounds).reshape(2, -1) if isinstance(domain, Box) else np.nan
-    return np.broadcast_to(sides, (2, size))
+    if not isinstance(domain, Box):
+        return np.ndarray((2, size), buffer=np.float64(np.nan), strides=(0, 0))  # a quick broadcast
+    return np.broadcast_to(on_host(domain._bounds).reshape(2, -1), (2, size))
 
 
 def with_sides(domain: Domain, sides: Array) -> Domain:

@@ -32,12 +32,12 @@ def solve_master(
 
 def table_values(table: Table, image: Tensor, scales: Tensor, ranks: Ranks = ALONE) -> Tensor:
     """The functions' exact values at a (batch, rows) image. `scales` only guide the search."""
-    batch, zeros = len(image), image.new_zeros
+    batch, zeros = image.shape[0], image.new_zeros
     none = zeros(batch, 0)
     active_set = ActiveSet(zeros(1, 0, image.shape[1]), none.long(), none, none, none[0].bool())
     centres = table.parameters[:, 2].expand(batch, -1).contiguous()
     multipliers = scales.reciprocal().expand(batch, -1).contiguous()
-    thresholds, tuning = zeros(batch, len(table.terms)), zeros(batch, 2) + 0.1
+    thresholds, tuning = zeros(batch, table.terms.shape[0]), image.new_full((batch, 2), 0.1)
     duals = Duals(centres, thresholds, multipliers, torch.empty_like(centres), tuning)
     problem = Master(active_set, table, MinMax(torch.zeros_like(scales), scales, zeros(1)))
     return solve_master(problem, none.clone(), image, duals, 0, ranks).values

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..functions.checks import check_weights, per_row
 from ..functions.cvar import tail_mean
 from ..ops import dense
-from ..utils.arrays import ArrayLike, as_tensor, require_finite
+from ..utils.arrays import ArrayLike, as_tensor, on_host, require_finite
 from ..utils.devices import working_device
 from ..utils.ranks import ALONE, Ranks
 from .assets import Assets, is_series
@@ -184,4 +184,9 @@ class Scenarios:
     def cvar(self, weights: Tensor, tail: float) -> float:
         losses = self.losses(weights[None])[0]
         chances = 1 / self.count if self.chances is None else self.chances
+        if self.chances is None and self.ranks.alone:  # only the worst rows count, and no gradient
+            worst = on_host(
+                losses.topk(min(math.ceil(tail * self.count), self.count), sorted=False)[0]
+            )
+            return float((cut := worst.min()) + (worst - cut).sum() * chances / tail)
         return self.ranks.sum(tail_mean(losses, chances / tail, self.ranks)).item()

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..domains.boxes import box_sides
 from ..domains.flat import FlatDomain
-from ..utils.arrays import Array
+from ..utils.arrays import Array, some
 
 EPSILON = 2.0**-52
 _FLOOR = 0.1  # the share of a length that every function is given, so that no scale is zero
@@ -52,15 +52,15 @@ class Moves:
         self.domain, form = domain, domain.coordinates
         self.lower, self.upper = box_sides(domain.original, domain.size)
         self.boxed: Array = ~np.isnan(self.lower)
-        self._any_boxed, self._all_boxed = bool(self.boxed.any()), bool(self.boxed.all())
+        self._any_boxed, self._all_boxed = some(self.boxed), not some(~self.boxed)
         self._widths = np.minimum(self.upper - self.lower, 1.0)
         self.summed: Array | None = None  # the entries of a simplex
         self._caps: Array | None = None
         self._total = 0.0
-        if form is not None and len(form.column) == domain.size and form.member.any():
+        if form is not None and form.column.shape[0] == domain.size and form.member.any():
             *_, upper, self.summed = form.on_host()
             self._total = form.total
-            if (capped := self.summed & (upper < form.total)).any():
+            if some(capped := self.summed & (upper < form.total)):
                 self._caps = np.where(capped, upper, np.inf)
         self._width = (np.nanmax(self._widths) if self._any_boxed else 0.0) or 1.0
 
@@ -76,7 +76,7 @@ class Moves:
             if self._caps is not None:
                 free[x >= self._caps] = 0
             entries = np.where(self.boxed, entries, free) if self._any_boxed else free[None]
-        least = np.array([self._total or _NEAR_ZERO * width, self._total or width])[:, None, None]
+        least = np.array([[[self._total or _NEAR_ZERO * width]], [[self._total or width]]])
         return Lengths(entries, _FLOOR * np.maximum(entries.max(2, keepdims=True), least))
 
     def along_the_set(self, slope: Array, x: Array) -> Array:
@@ -114,8 +114,8 @@ class Slopes:
     def changes(self, lengths: Lengths) -> tuple[Array, Array, Array]:
         """The typical, fine and coarse (batch, rows) changes. Zero for a constant row."""
         moved = np.sqrt(self._times(self.squares, lengths.entries**2))
-        fine, coarse = moved + self._floors[0] * lengths.units
-        return moved[-1] + self._floors[1] * lengths.units[1], fine, coarse
+        floored = moved + self._floors[0] * lengths.units
+        return moved[-1] + self._floors[1] * lengths.units[1], floored[0], floored[1]
 
     def times(self, errors: Array) -> Array:
         """The (batch, rows) most that (batch, size) errors in the entries can add up to."""

@@ -54,21 +54,22 @@ class TableScales(Measure):
         self._limit_errors = self._epsilon * canonical.limit_sizes
         table, lines = canonical.table, canonical.table.terms[: canonical.nonlinear_terms].tolist()
         # The objective and the functions with terms are few, and have dense slopes.
-        self._general = sorted({0, *(line[1] for line in lines)})
+        self._general = np.array(sorted({0, *(line[1] for line in lines)}))
         shape = canonical.batch, len(self._general), canonical.size
         self._slope, self._spread = np.zeros(shape), np.zeros(shape)
         self._smooth: list[tuple[Any, ...]] = []
         for index, (kind, function, _, entry, size, sign) in enumerate(lines):
-            block, at = canonical.block_of(index)[0], self._general.index(function)
+            block, at = canonical.block_of(index)[0], int(self._general.searchsorted(function))
             parameters = table.parameters[:, :, entry : entry + size].unbind(1)
             factor, rows = table.factors[:, index, None], KINDS[kind]
             if issubclass(rows, SeparableRows):
                 self._smooth.append((at, rows, block, sign, factor, parameters))
             else:
-                sums = self.ranks.sum(block.column_sizes() * size) / (self.ranks.total(size) or 1)
-                self._spread[:, at] += on_host(
-                    factor * sums * self.ranks.max(rows.mass(parameters[0]))[:, None]
+                sizes = self.ranks.sum(
+                    block.column_sizes() * (size / (self.ranks.total(size) or 1))
                 )
+                mass = self.ranks.max(rows.mass(parameters[0]))[:, None]
+                self._spread[:, at] += on_host(factor * mass * sizes)
         self._affine: list[tuple[Array, Slopes]] = []
         for matrix, functions, places, signs in canonical.linear_rows:
             host = as_scipy(matrix) if matrix.is_sparse else on_host(matrix)
@@ -84,13 +85,12 @@ class TableScales(Measure):
 
     def costs(self) -> Tensor:
         """The (batch, size) sizes of the objective's columns: small ones make a safe start."""
-        origin = torch.zeros(
-            self._slope[:, 0].shape, dtype=torch.float64, device=self.moves.domain.device
-        )
+        device = self.moves.domain.device
         costs = np.abs(self._slope[:, 0]) + self._spread[:, 0]
         if self._smooth:
+            origin = torch.zeros(costs.shape, dtype=torch.float64, device=device)
             costs += np.sqrt(on_host(self._smooth_parts(origin)[:, 1, 0]))
-        return torch.from_numpy(costs).to(origin.device)
+        return torch.from_numpy(costs).to(device)
 
     def _smooth_parts(self, point: Tensor) -> Tensor:
         """Their (batch, 2, functions, size) gradients, and the diagonals of their Hessians."""
@@ -133,15 +133,16 @@ class TableScales(Measure):
         size = self._slope.shape[2]
         x, smooth = fetched[:, :size], fetched[:, size:]
         lengths, constants = self.moves(x), self._constants
-        errors = np.abs(x + self._origin) * (self._epsilon * (lengths.entries[-1] > 0))
+        errors = np.abs(x + self._origin) * (lengths.entries[-1] > 0) * self._epsilon
         errors += 8 * EPSILON * np.abs(x)  # from the user's dtype, and from summing in float64
         figures = np.zeros((4, len(x), constants.shape[1]))
         figures[..., self._general] = self._general_scales(smooth, x, lengths, errors)
         for functions, slopes in self._affine:
             figures[:3, :, functions] = slopes.changes(lengths)
             figures[3][:, functions] = slopes.times(errors)
-        figures[:3] += figures[:3] == 0  # a constant has no scale of its own
+        changes = figures[:3]
+        changes[changes == 0] = 1  # a constant has no scale of its own
         figures[3] += self._limit_errors
         if not self.ranks.alone:  # machines may round differently, and must still branch alike
             figures = self.ranks.first(torch.from_numpy(figures)).numpy()
-        return Scales(*figures)
+        return Scales(figures[0], figures[1], figures[2], figures[3])

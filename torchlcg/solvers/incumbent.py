@@ -9,7 +9,7 @@ from torch import Tensor
 from ..problem.constraint_rows import ConstraintRows
 from ..problem.scales import Scales
 from ..status import Status
-from ..utils.arrays import Array
+from ..utils.arrays import Array, some
 
 
 class Grade(IntEnum):
@@ -17,6 +17,9 @@ class Grade(IntEnum):
     NEARLY_SOLVED = 1  # the same, but an inequality holds only within tolerance
     FEASIBLE = 2  # within tolerance
     VIOLATING = 3
+
+
+SOLVED, NEARLY_SOLVED, FEASIBLE, VIOLATING = map(int, Grade)  # numpy is slow to read an enum
 
 
 class Incumbent:
@@ -56,7 +59,7 @@ class Incumbent:
     def prove(self, duals: Array, lower: Array, level: Array, rounding: Array) -> None:
         """Record what follows from an oracle's proof: a bound, or that no point is feasible."""
         slope = duals[:, 0]
-        if not (sloped := slope > 0).all():
+        if some(~(sloped := slope > 0)):
             # Rows that disagree only by the rounding of their data are not in conflict.
             proven = ~sloped & (lower > (duals * rounding).sum(1))
             np.copyto(self.conflict, duals, where=proven[:, None])
@@ -71,15 +74,17 @@ class Incumbent:
     ) -> None:
         """Keep the point for those items, `among` the given ones, where it is the best so far."""
         tolerances = self.tol * scales.fine
-        grade, excess, loose = self._judge(values, scales, tolerances)
+        excess, loose = self._violations(values, tolerances)
         if self._empty:
             self._empty, better = False, np.ones(len(values), dtype=bool)
         else:
-            lower = values[:, 0] <= self.values[:, 0] + scales.rounding[:, 0]
-            # Violations at two points are compared in units that both share.
-            units = (scales.coarse + self.scales.coarse)[:, 1:]
-            new, old = ((own[:, 1:] / units).max(1, initial=0) for own in (values, self.values))
-            ahead, own = np.where(grade & 1, new <= old, lower), self.grades()
+            grade, own = self._grade(values, scales, tolerances, excess, loose), self.grades()
+            ahead = values[:, 0] <= self.values[:, 0] + scales.rounding[:, 0]
+            if some(violates := grade & 1):
+                # Violations at two points are compared in units that both share.
+                units = (scales.coarse + self.scales.coarse)[:, 1:]
+                new, old = ((v[:, 1:] / units).max(1, initial=0) for v in (values, self.values))
+                ahead = np.where(violates, new <= old, ahead)
             better = ((grade < own) | ((grade == own) & ahead)) & among
         self._keep(better, point, [values, tolerances, excess, loose, *scales])
 
@@ -98,8 +103,9 @@ class Incumbent:
         wide = np.maximum(self.tol * scales.coarse, scales.rounding)
         wide[:, 0] += (self.multipliers * scales.rounding)[:, 1:].sum(1).clip(max=1e3 * wide[:, 0])
         tolerances = np.where(errors <= fine, fine, np.maximum(fine, wide))
-        grade, excess, loose = self._judge(values, scales, tolerances)
-        better = among & (grade <= Grade.NEARLY_SOLVED.value) & ~self.solved()
+        excess, loose = self._violations(values, tolerances)
+        grade = self._grade(values, scales, tolerances, excess, loose)
+        better = among & (grade <= NEARLY_SOLVED) & ~self.solved()
         self._keep(better, point, [values, tolerances, excess, loose, *scales])
 
     def confirm(self, point: Tensor, values: Array, scales: Scales) -> None:
@@ -107,14 +113,14 @@ class Incumbent:
         scales = scales._replace(rounding=np.maximum(scales.rounding, self.scales.rounding))
         optimal = np.array([status == Status.OPTIMAL for status in self.status])
         self.replace(point, values, scales)
-        if (optimal & ~self.solved()).any():
+        if some(optimal & ~self.solved()):
             self.settle_for(point, values, scales, optimal)
             for item in (optimal & ~self.solved()).nonzero()[0].tolist():
                 self.status[item] = Status.NUMERICAL_ERROR
 
     def _keep(self, items: Array, point: Tensor, figures: list[Array]) -> None:
-        if not items.all():
-            if not items.any():
+        if (count := np.count_nonzero(items)) < len(items):
+            if not count:
                 return
             chosen = torch.from_numpy(items).to(point.device)[:, None]
             point = torch.where(chosen, point, self.point)
@@ -127,14 +133,14 @@ class Incumbent:
         return self._grade(self.values, self.scales, self.tolerances, self.excess, self._loose)
 
     def solved(self) -> Array:
-        return self.grades() <= Grade.NEARLY_SOLVED.value
+        return self.grades() <= NEARLY_SOLVED
 
-    def _judge(
-        self, values: Array, scales: Scales, tolerances: Array
-    ) -> tuple[Array, Array, Array]:
+    def _violations(self, values: Array, tolerances: Array) -> tuple[Array, Array]:
+        """The worst, in tolerances, and whether any inequality is broken."""
+        if not len(self._allowed):
+            return np.zeros(len(values)), np.zeros(len(values), dtype=bool)
         ratios = values[:, 1:] / tolerances[:, 1:]
-        excess, loose = ratios.max(1, initial=0), np.asarray((ratios > self._allowed).any(1))
-        return self._grade(values, scales, tolerances, excess, loose), excess, loose
+        return ratios.max(1, initial=0), np.asarray((ratios > self._allowed).any(1))
 
     def _gain(self, values: Array, scales: Scales) -> Array:
         """What the objective owes to violations. A small one of a dear limit can be worth much."""
@@ -144,10 +150,12 @@ class Incumbent:
         self, values: Array, scales: Scales, tolerances: Array, excess: Array, loose: Array
     ) -> Array:
         closed = values[:, 0] - self.bound <= tolerances[:, 0]
-        if closed.any() and excess.any():
+        if not some(excess):
+            return FEASIBLE * ~closed
+        if some(closed):
             closed &= self._gain(values, scales) <= tolerances[:, 0]
-        within = np.where(closed, loose, Grade.FEASIBLE.value)  # `loose` picks of the first two
-        return np.where(excess <= 1, within, Grade.VIOLATING.value)
+        within = np.where(closed, loose, FEASIBLE)  # `loose` picks of the first two
+        return np.where(excess <= 1, within, VIOLATING)
 
     def figures(self) -> tuple[float, float, float]:
         """The first item's objective, bound and violation."""

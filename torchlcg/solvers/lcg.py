@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..status import Status
-from ..utils.arrays import Array
-from .incumbent import Grade, Incumbent
+from ..utils.arrays import Array, some
+from .incumbent import NEARLY_SOLVED, SOLVED, Incumbent
 from .monitor import Monitor
 from .oracle import Oracle, OracleOutput
 
@@ -12,14 +12,26 @@ from .oracle import Oracle, OracleOutput
 # optimum, where the min-max is negative and so every inequality truly holds.
 _MARGIN = 0.25
 _SHRINK = 0.1  # a round aims at this share of the last gap, and at less as that closes
+_MET = 2.0  # a gap within this many times its target owes little to missing atoms
 _POLISH = 4  # rounds spent on an answer that would do, to make it strictly feasible or least bad
 _SETTLE = 0.1  # the share of an oracle's patience after which the coarse tolerances will do
 
 
-def lcg(oracle: Oracle, incumbent: Incumbent, monitor: Monitor, duals: Array | None = None) -> None:
-    """Raise the level to the optimum. The answer and its status are left in `incumbent`."""
+def lcg(
+    oracle: Oracle,
+    incumbent: Incumbent,
+    monitor: Monitor,
+    duals: Array | None = None,
+    hurry: bool = False,
+) -> None:
+    """Raise the level to the optimum. The answer and its status are left in `incumbent`.
+
+    Without constraints the level does not steer the oracle, and rough rounds serve only to find
+    atoms. With `hurry`, once a round's pricing adds little, the next aims at the tolerance itself.
+    """
     stopping = _StoppingRule(incumbent, oracle.patience)
-    level = np.zeros(len(incumbent.bound))
+    level, target = np.zeros((2, len(incumbent.bound)))
+    hurry &= incumbent.values.shape[1] == 1
     output = oracle.start(incumbent.multipliers if duals is None else duals)  # line 1
     while True:
         # Lines 4 and 8: level + L / gamma is a bound.
@@ -33,7 +45,10 @@ def lcg(oracle: Oracle, incumbent: Incumbent, monitor: Monitor, duals: Array | N
             level = np.where(raised > -np.inf, raised, output.values[:, 0] - units[:, 0])
         if not stopping.goes_on(output, level, units, stop):  # lines 5 to 7: U <= epsilon
             return
-        sought = stopping.least_upper * np.minimum(stopping.least_upper, 1) ** 0.5
+        least = stopping.least_upper
+        sought = least * np.minimum(least, 1) ** 0.5
+        if hurry:
+            sought *= (least > _MET * target) * np.minimum(least, 1) ** 0.5
         epsilon = incumbent.tol * (output.scales.fine / units).min(1)
         target = _SHRINK * np.maximum(sought, _MARGIN * epsilon)
         output = oracle.step(level, units, np.where(stopping.running, target, -1.0))  # line 3
@@ -41,6 +56,8 @@ def lcg(oracle: Oracle, incumbent: Incumbent, monitor: Monitor, duals: Array | N
 
 def _units(typical: Array, multipliers: Array) -> Array:
     """A dear constraint widens the objective's unit, or gamma would be tiny."""
+    if typical.shape[1] == 1:
+        return typical
     units, own = typical.copy(), typical[:, 0]
     units[:, 0] = np.minimum(0.9 * own + 0.1 * (multipliers * typical).sum(1), 1e3 * own)
     return units
@@ -61,28 +78,33 @@ class _StoppingRule:
         self, output: OracleOutput, level: Array, units: Array, stop: Status | None
     ) -> bool:
         """Whether any item does."""
-        incumbent, rows = self.incumbent, output.values / units
-        rows[:, 0] -= level / units[:, 0]
+        incumbent, rows, unit = self.incumbent, output.values / units, units[:, 0]
+        rows[:, 0] -= level / unit
         upper = rows.max(1)  # the paper's U
+        size = np.abs(upper)
         # A U from far away, in much larger units, is nothing to measure progress against.
-        improved = (upper < 0.999 * self.least_upper) | (units[:, 0] < 0.1 * self._unit)
-        np.copyto(self.least_upper, np.abs(upper), where=improved)
-        np.copyto(self._unit, units[:, 0], where=improved)
-        improved |= incumbent.bound > self._bound + 0.1 * np.abs(upper) * units[:, 0]
+        improved = (upper < 0.999 * self.least_upper) | (unit < 0.1 * self._unit)
+        np.copyto(self.least_upper, size, where=improved)
+        np.copyto(self._unit, unit, where=improved)
+        improved |= incumbent.bound > self._bound + 0.1 * size * unit
         np.copyto(self._bound, incumbent.bound, where=improved)
-        self._idle = np.where(improved & (upper > 0), 0, self._idle + 1)
-        slowed = self.running & ((self._idle > _SETTLE * self.patience) | output.final)
-        if slowed.any():
+        self._idle += 1
+        self._idle[improved & (upper > 0)] = 0
+        slowed = self.running & (output.final or self._idle > _SETTLE * self.patience)
+        if some(slowed):
             incumbent.settle_for(output.point, output.values, output.scales, slowed)
             incumbent.settle_for(incumbent.point, incumbent.values, incumbent.scales, slowed)
-        grades, infeasible = incumbent.grades(), incumbent.conflict.sum(1) > 0
-        solved = grades <= Grade.NEARLY_SOLVED.value
+        grades = incumbent.grades()
+        solved, failed = grades <= NEARLY_SOLVED, np.isnan(upper)
+        if stop is None and not (some(solved | slowed | failed) or some(incumbent.conflict)):
+            return True
+        infeasible = incumbent.conflict.sum(1) > 0
         self._polished += solved | infeasible
         spent = (self._polished > _POLISH) | (self._idle > self.patience) | output.final
-        ended = (grades == Grade.SOLVED.value) | spent | (solved & slowed)
-        ended = self.running & (ended | np.isnan(upper) | (stop is not None))
+        ended = (grades == SOLVED) | spent | (solved & slowed)
+        ended = self.running & (ended | failed | (stop is not None))
         for item in ended.nonzero()[0].tolist():
             unsolved = Status.INFEASIBLE if infeasible[item] else stop or Status.NUMERICAL_ERROR
             incumbent.status[item] = Status.OPTIMAL if solved[item] else unsolved
         self.running = self.running & ~ended
-        return bool(self.running.any())
+        return some(self.running)

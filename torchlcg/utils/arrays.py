@@ -32,6 +32,11 @@ def on_host(value: Tensor | float) -> Array:
     return np.array(value, dtype=np.float64)
 
 
+def some(array: Array) -> bool:
+    """`array.any()`, which is several times slower on the few entries that steer a loop."""
+    return bool(np.count_nonzero(array))
+
+
 def as_scipy(matrix: Tensor) -> Any:
     """A dense or COO matrix as a float64 CSR array."""
     from scipy import sparse

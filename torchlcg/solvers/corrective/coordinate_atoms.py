@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from ...domains.budget import fill_cheapest
 from ...ops import dense
 from ...ops.master_types import ActiveSet
 from ...problem.blocks import Blocks, DenseBlock, SparseBlock
-from ...utils.arrays import Array
+from ...utils.arrays import Array, on_host
 
 _ENTRANTS = 40  # a round may add this many, or double the free coordinates
 _FIRST_SLOTS = 128
@@ -61,7 +62,7 @@ class CoordinateAtoms:
         if parts:
             self.direction = ranks.sum(sum(parts[1:], parts[0]))
         else:
-            self.direction = gradient.new_zeros(len(gradient), self.size)
+            self.direction = gradient.new_zeros(gradient.shape[0], self.size)
         self._chosen = self._loaded.clone()
         linearisation = self._fused, gradient, 0, self.direction, self.weights
         polytope = form.column, form.sign, *active_set[2:], form.total
@@ -70,7 +71,7 @@ class CoordinateAtoms:
         return figures
 
     def take_up(self, figures: Array, entrants: int = 0) -> None:
-        free = int(figures[:, 1].max())
+        free = int(max(figures[:, 1].tolist()))
         # Some answer has no more free coordinates than there are rows.
         self.entrants = max(_ENTRANTS, min(free, self._rows // 2), entrants)
         images, held, loaded = self.active_set.images, self._chosen, self._loaded
@@ -97,12 +98,14 @@ def weights_at(form: Coordinates, point: Tensor) -> Tensor:
 
 def sparse_weights(form: Coordinates, costs: Tensor, at_vertex: bool = False) -> Tensor:
     """Weights near the origin, which spend the members' total on the columns of least cost."""
-    near = form.lower.clamp(min=0).minimum(form.upper)
+    column, sign, lower, upper, member = form.on_host()
+    near = np.minimum(np.maximum(lower, 0), upper)
     # Where members may be negative, those nearest the origin can already exceed the total.
-    over = (near * form.member).sum(-1, keepdim=True) > form.total
-    weights = torch.where(torch.where(form.member, over, at_vertex), form.lower, near)
-    upper = torch.where(over, near, form.upper)
-    weights = weights.expand(len(costs), -1)
-    costs = costs[:, form.column] * form.sign.abs() - (form.sign == 0).double()
-    spent = (weights * form.member).sum(1, keepdim=True)
-    return weights + fill_cheapest(costs, (upper - weights) * form.member, form.total, spent)
+    over = (near * member).sum(-1, keepdims=True) > form.total
+    weights = np.where(np.where(member, over, at_vertex), lower, near)
+    prices = np.where(sign == 0, -1.0, on_host(costs)[:, column] * np.abs(sign))
+    weights = weights + np.zeros(prices.shape)
+    room = (np.where(over, near, upper) - weights) * member
+    parts = weights, prices, room, (weights * member).sum(1, keepdims=True)
+    start, order, caps, spent = (torch.from_numpy(part).to(costs.device) for part in parts)
+    return start + fill_cheapest(order, caps, form.total, spent)

@@ -75,7 +75,7 @@ def solve_convex(
     if screen := Screen(canonical):
         return solve_screened(screen, corrective_oracle, domain, incumbent, monitor, start)
     oracle = corrective_oracle(canonical, domain, start)
-    lcg(oracle, incumbent, monitor, start.multipliers)
+    lcg(oracle, incumbent, monitor, start.multipliers, hurry=True)
     incumbent.state["shares"] = oracle.shares()
     point = domain.rounded(incumbent.point)
     incumbent.confirm(point, *oracle.evaluate(point))

@@ -11,7 +11,7 @@ from ...ops.master import solve_master, table_values
 from ...ops.master_types import ActiveSet, Duals, Master, MinMax, Table
 from ...problem.scales import Scales
 from ...problem.table_scales import Measure
-from ...utils.arrays import Array
+from ...utils.arrays import Array, some
 from ...utils.deadline import seconds_left
 from ...utils.ranks import ALONE, Ranks
 from ..oracle import OracleOutput
@@ -68,14 +68,14 @@ class Corrective:
     ) -> None:
         self.table, self.constants, self.atoms, self.measure = table, constants, atoms, measure
         self.ranks, self.steps = ranks, steps
-        self._batch, self._device = len(atoms.weights), atoms.weights.device
+        self._batch, self._device = atoms.weights.shape[0], atoms.weights.device
         centres = table.parameters[:, 2].expand(self._batch, -1).clone()
         self.duals = Duals(
             centres,
-            centres.new_zeros(self._batch, len(table.terms)),
+            centres.new_zeros(self._batch, table.terms.shape[0]),
             centres.new_zeros(self._batch, constants.shape[1]),
             torch.zeros_like(centres),
-            self._to_device(np.tile([COLD_SMOOTHING, 1e-4], (self._batch, 1))),
+            self._to_device(np.array([[COLD_SMOOTHING, 1e-4]] * self._batch)),
         )
 
     def shares(self) -> Tensor:
@@ -90,7 +90,8 @@ class Corrective:
         point = self.atoms.point()
         self.image, self._rounds = self.atoms.image(point), 0
         self.duals.multipliers.copy_(self._to_device(multipliers))
-        self._largest = self.measure(point).typical  # since the image was last computed
+        self._measured = point, self.measure(point)
+        self._largest = self._measured[1].typical  # since the image was last computed
         min_max = self.constants, self._largest, np.zeros(self._batch)
         return self._round(MinMax(*map(self._to_device, min_max)), 0)
 
@@ -99,7 +100,7 @@ class Corrective:
         self._rounds += 1
         if self._rounds % _REFRESH == 0:
             self.image = self.atoms.image(self.atoms.point())
-        shifts = self.constants + np.zeros_like(units)
+        shifts = self.constants + np.zeros(units.shape)
         shifts[:, 0] -= level
         batch, (slots, rows) = len(units), self.atoms.active_set.images.shape[1:]
         work = self.ranks.total(batch * slots * (rows * (1 + slots / 64) + slots**2 / 8))
@@ -109,7 +110,7 @@ class Corrective:
 
     def evaluate(self, point: Tensor) -> tuple[Array, Scales]:
         """The rows and their scales at any point, from a fresh image."""
-        scales = self.measure(point)
+        scales = self._measured[1] if point is self._measured[0] else self.measure(point)
         values = values_at(self.table, self.atoms.image(point), scales, self.ranks)
         return values + self.constants, scales
 
@@ -118,13 +119,19 @@ class Corrective:
         state = self.atoms.weights, self.image, self.duals
         values, gradient, duals, report = solve_master(problem, *state, steps, self.ranks)
         priced = self.atoms.price(gradient, min_max.target >= 0)
-        point, m = self.atoms.point(), values.shape[1]
-        parts = [values, duals, report, priced, self.measure.on_device(point)]
+        parts, m = [values, duals, report, priced], values.shape[1]
+        point, scales = self._measured  # which stand if no step is taken
+        if steps:
+            parts.append(self.measure.on_device(point := self.atoms.point()))
         fetched = self.ranks.first(torch.cat(parts, 1)).cpu().numpy()  # the round's one read
         end = 2 * m + 4 + priced.shape[1]
-        figures, scales = fetched[:, :end], self.measure.on_host(fetched[:, end:])
+        figures, scales = (
+            fetched[:, :end],
+            self.measure.on_host(fetched[:, end:]) if steps else scales,
+        )
+        self._measured = point, scales
         intercept, rounding, _, taken, least = figures[:, 2 * m : 2 * m + 5].T
-        self._step_seconds = (time.perf_counter() - began) / max(1, taken.max())
+        self._step_seconds = (time.perf_counter() - began) / max(1, *taken.tolist())
         self._priced, weights = figures[:, 2 * m + 4 :], figures[:, m : 2 * m]
         # The bound is lowered by its own rounding, which the gap must then be allowed.
         lost = 2 * rounding / np.where(weights[:, 0] > 0, weights[:, 0], np.inf)
@@ -132,13 +139,14 @@ class Corrective:
         own[:, 0] += np.minimum(lost, 1e3 * own[:, 0])
         rows, lower = figures[:, :m] + self.constants, intercept + least - rounding
         self._largest = np.maximum(self._largest, scales.typical)
-        if (scales.typical < _FORGOTTEN * self._largest).any():
+        if some(scales.typical < _FORGOTTEN * self._largest):
             self.image, self._largest = self.atoms.image(point), scales.typical
             rows = values_at(self.table, self.image, scales, self.ranks) + self.constants
-        return OracleOutput(point, rows, scales._replace(rounding=own), weights, lower)
+        return OracleOutput(point, rows, Scales(*scales[:3], own), weights, lower)
 
     def _to_device(self, array: Array) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array)).to(self._device)
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
+        return tensor if self._device == tensor.device else tensor.to(self._device)
 
 
 def values_at(table: Table, image: Tensor, scales: Scales, ranks: Ranks) -> Array:
