@@ -12,7 +12,7 @@ from .oracle import Oracle, OracleOutput
 # optimum, where the min-max is negative and so every inequality truly holds.
 _MARGIN = 0.25
 _SHRINK = 0.1  # a round aims at this share of the last gap, and at less as that closes
-_MET = 2.0  # a gap within this many times its target owes little to missing atoms
+_ENOUGH = 2.0  # a gap within this many times the restricted one owes little to missing atoms
 _POLISH = 4  # rounds spent on an answer that would do, to make it strictly feasible or least bad
 _SETTLE = 0.1  # the share of an oracle's patience after which the coarse tolerances will do
 
@@ -30,7 +30,7 @@ def lcg(
     atoms. With `hurry`, once a round's pricing adds little, the next aims at the tolerance itself.
     """
     stopping = _StoppingRule(incumbent, oracle.patience)
-    level, target = np.zeros((2, len(incumbent.bound)))
+    level = np.zeros(len(incumbent.bound))
     hurry &= incumbent.values.shape[1] == 1
     output = oracle.start(incumbent.multipliers if duals is None else duals)  # line 1
     while True:
@@ -48,7 +48,7 @@ def lcg(
         least = stopping.least_upper
         sought = least * np.minimum(least, 1) ** 0.5
         if hurry:
-            sought *= (least > _MET * target) * np.minimum(least, 1) ** 0.5
+            sought *= (least > _ENOUGH * output.restricted) * np.minimum(least, 1) ** 0.5
         epsilon = incumbent.tol * (output.scales.fine / units).min(1)
         target = _SHRINK * np.maximum(sought, _MARGIN * epsilon)
         output = oracle.step(level, units, np.where(stopping.running, target, -1.0))  # line 3

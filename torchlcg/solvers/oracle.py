@@ -26,6 +26,7 @@ class OracleOutput(NamedTuple):
     lower: Array  # (batch,)
     settled: bool = True  # whether the level may move now
     final: bool = False  # whether further rounds can add nothing
+    restricted: Array | float = 0.0  # the gap over the atoms in hand alone, in the step's units
 
 
 class Oracle(Protocol):

@@ -130,7 +130,7 @@ class Corrective:
             self.measure.on_host(fetched[:, end:]) if steps else scales,
         )
         self._measured = point, scales
-        intercept, rounding, _, taken, least = figures[:, 2 * m : 2 * m + 5].T
+        intercept, rounding, restricted, taken, least = figures[:, 2 * m : 2 * m + 5].T
         self._step_seconds = (time.perf_counter() - began) / max(1, *taken.tolist())
         self._priced, weights = figures[:, 2 * m + 4 :], figures[:, m : 2 * m]
         # The bound is lowered by its own rounding, which the gap must then be allowed.
@@ -142,7 +142,8 @@ class Corrective:
         if some(scales.typical < _FORGOTTEN * self._largest):
             self.image, self._largest = self.atoms.image(point), scales.typical
             rows = values_at(self.table, self.image, scales, self.ranks) + self.constants
-        return OracleOutput(point, rows, Scales(*scales[:3], own), weights, lower)
+        scales, restricted = Scales(*scales[:3], own), restricted * (steps > 0)
+        return OracleOutput(point, rows, scales, weights, lower, restricted=restricted)
 
     def _to_device(self, array: Array) -> Tensor:
         tensor = torch.from_numpy(np.ascontiguousarray(array))
