@@ -1,15 +1,18 @@
 """Minimum-CVaR portfolios beside HiGHS, Clarabel and cvqp, and problems where a peer wins.
 
 torchlcg's time is the whole call, checks included. HiGHS's and Clarabel's is the solver's own,
-without cvxpy's modelling. Set OMP_NUM_THREADS to give all the same threads.
+without the modelling. For least CVaR, HiGHS gets the dual LP, which it solves several times as fast
+as the usual form. Set OMP_NUM_THREADS to give all the same threads.
 """
 
 import statistics
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
+import highspy
 import numpy as np
 import scipy.sparse
 import torch
@@ -23,15 +26,33 @@ from .measure import arguments, fastest, header, milliseconds, row
 TAIL = 0.1
 
 
-def peer(make: Callable[[], cp.Problem], solver: str, repeats: int) -> tuple[float, float]:
+def peer(make: Callable[[], cp.Problem], solver: str) -> tuple[float, float]:
     """A fresh problem each time, since cvxpy would warm-start a solved one."""
     threads = {"threads" if solver == "HIGHS" else "max_threads": torch.get_num_threads()}
-    runs = []
-    for _ in range(repeats):
-        problem = make()
-        problem.solve(solver=solver, **threads)
-        runs.append((problem.solver_stats.solve_time, problem.value))
-    return min(runs)
+    problem = make()
+    problem.solve(solver=solver, **threads)
+    return problem.solver_stats.solve_time, problem.value
+
+
+def highs_on_the_dual(losses: np.ndarray) -> tuple[float, float]:
+    """The seconds and the least CVaR, as the best worst asset's loss under reweighted scenarios."""
+    scenarios, assets = losses.shape
+    percent = 100  # suits HiGHS's absolute tolerances
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")  # it finds nothing in a dense matrix
+    highs.setOptionValue("threads", torch.get_num_threads())
+    highs.addVars(scenarios, np.zeros(scenarios), np.full(scenarios, 1 / (TAIL * scenarios)))
+    highs.addVar(-np.inf, np.inf)  # at most each asset's expected loss
+    highs.changeColCost(scenarios, -1.0)
+    matrix = np.zeros((assets + 1, scenarios + 1))
+    matrix[:-1, :-1], matrix[:-1, -1], matrix[-1, :-1] = percent * losses.T, -1, 1
+    rows = scipy.sparse.csr_array(matrix)
+    lower, upper = np.append(np.zeros(assets), 1), np.append(np.full(assets, np.inf), 1)
+    highs.addRows(assets + 1, lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    began = time.perf_counter()
+    highs.run()
+    return time.perf_counter() - began, -highs.getObjectiveValue() / percent
 
 
 def least_cvar(losses: np.ndarray, limits: np.ndarray | None = None) -> cp.Problem:
@@ -42,11 +63,18 @@ def least_cvar(losses: np.ndarray, limits: np.ndarray | None = None) -> cp.Probl
 
 
 def beside_peers(
-    name: str, ours: Callable[[], Any], make: Callable[[], cp.Problem], repeats: int
+    name: str,
+    ours: Callable[[], Any],
+    make: Callable[[], cp.Problem],
+    repeats: int = 1,
+    highs: Callable[[], tuple[float, float]] | None = None,
 ) -> float:
+    """`highs` runs HiGHS on a better form than `make`'s."""
     seconds, answer = fastest(ours, 4 * repeats)
     linear = make().is_lp()
-    peers = [peer(make, solver, repeats) for solver in ("HIGHS", "CLARABEL")[not linear :]]
+    peers = [peer(make, "CLARABEL")]
+    if linear:
+        peers.insert(0, min(highs() if highs else peer(make, "HIGHS") for _ in range(repeats)))
     ratio = min(peers)[0] / seconds
     error = max(abs(figure - peers[0][1]) for figure in (answer.objective, answer.lower_bound))
     times = [*["-"] * (not linear), *(milliseconds(own) for own, _ in peers)]
@@ -58,7 +86,11 @@ def market(name: str, losses: np.ndarray, device: torch.device, repeats: int) ->
     returns = torch.tensor(-losses, device=device).contiguous()
     name = f"{name}, {len(losses):,} x {losses.shape[1]:,}"
     return beside_peers(
-        name, lambda: portfolio.optimize(returns, tail=TAIL), lambda: least_cvar(losses), repeats
+        name,
+        lambda: portfolio.optimize(returns, tail=TAIL),
+        lambda: least_cvar(losses),
+        repeats,
+        lambda: highs_on_the_dual(losses),
     )
 
 
@@ -78,10 +110,13 @@ def beside_cvqp(scenarios: int, assets: int, device: torch.device) -> None:
     excess = torchlcg.cvar(-returns @ found.x, TAIL).item() / answer.risk - 1
     header("With a return floor", "Status", "torchlcg (ms)", "cvqp (ms)", "Ratio", "cvqp's answer")
     row(
-        f"{scenarios:,} x {assets}", answer.status, milliseconds(seconds), milliseconds(theirs),
+        f"{scenarios:,} x {assets}",
+        answer.status,
+        milliseconds(seconds),
+        milliseconds(theirs),
         f"{theirs / seconds:.3g}",
         f"{found.status}; CVaR over by {excess:.0e}, least weight {found.x.min():.0e}",
-    )  # fmt: skip
+    )
 
 
 def papers_oracle(seconds: float, device: torch.device) -> None:
@@ -110,7 +145,6 @@ def hard_cases(size: int, device: torch.device) -> None:
         f"CVaR of {size} x {size // 2} under {size // 2} dense limits",
         lambda: torchlcg.solve(risk, rows, domain=torchlcg.Simplex()),
         lambda: least_cvar(losses, limits),
-        1,
     )
     x, cost = cp.Variable(size), rng.normal(size=size)
     network = scipy.sparse.random_array((size, size), density=5 / size, rng=rng)
@@ -120,7 +154,6 @@ def hard_cases(size: int, device: torch.device) -> None:
         f"Sparse LP, {size} variables and {size} limits",
         lambda: torchlcg.solve(objective, budget, domain=torchlcg.Box(0, 1)),
         lambda: cp.Problem(cp.Minimize(cost @ x), [network @ x <= 1, x >= 0, x <= 1]),
-        1,
     )
     band = scipy.sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(size, size))
     bowl = torchlcg.Quadratic(torch.tensor(band.toarray(), device=device).to_sparse(), cost)
@@ -130,7 +163,6 @@ def hard_cases(size: int, device: torch.device) -> None:
         lambda: cp.Problem(
             cp.Minimize(cp.quad_form(x, band.tocsc(), True) / 2 + cost @ x), [x >= -10, x <= 10]
         ),
-        1,
     )
 
 
@@ -153,7 +185,7 @@ def main() -> None:
     if ratios:
         row("Geometric mean", *[""] * 5, f"{statistics.geometric_mean(ratios):.3g}")
     for shape in [(500, 40)] if args.quick else [(5000, 200), (479, 1203), (250, 6000)]:
-        market("Generated", -generated(*shape), args.device, 1)
+        market("Generated", -generated(*shape), args.device, 1 if args.quick else 3)
     beside_cvqp(*((1000, 30) if args.quick else (20_000, 500)), args.device)
     papers_oracle(1 if args.quick else 10, args.device)
     header("Problem", *titles)
