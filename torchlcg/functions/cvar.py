@@ -121,9 +121,14 @@ def add_cvar(
         tail = tail.double().clamp(max=_WHOLE_TAIL)[:, None]
     elif (tail := float(tail)) > _WHOLE_TAIL:
         return table.add(LinearRows, place, (shares, offset), sign)
-    caps = torch.as_tensor(shares / tail, dtype=torch.float64, device=table.device)
-    caps = caps.clamp(max=_LARGEST_CAP).expand(*caps.shape[:-1], place.size)
-    first_centre = 1 / table.ranks.sum(caps.sum(-1, keepdim=True))
+    caps: Value = shares / tail
+    if isinstance(caps, Tensor):
+        caps = caps.to(table.device, torch.float64).clamp(max=_LARGEST_CAP)
+        caps = caps.expand(*caps.shape[:-1], place.size)
+        first_centre: Value = 1 / table.ranks.sum(caps.sum(-1, keepdim=True))
+    else:
+        caps = min(caps, _LARGEST_CAP)
+        first_centre = 1 / (caps * max(1, table.ranks.total(place.size)))
     table.add(CVaRRows, place, (caps, offset, first_centre), sign)
 
 

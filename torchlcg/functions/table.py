@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,7 +57,7 @@ class TableBuilder:
             for place, value in enumerate(values):
                 if value is not None:
                     parameters[:, place, entries] = value
-        terms = torch.tensor(self._terms, dtype=torch.int64, device="cpu").reshape(-1, 6)
+        terms = torch.from_numpy(np.array(self._terms, dtype=np.int64).reshape(-1, 6))
         if not any(isinstance(factor, Tensor) for factor in self._factors):
             return Table(terms, parameters, parameters.new_tensor([self._factors]))
         columns = torch.broadcast_tensors(*(column(f, parameters) for f in self._factors))

@@ -46,6 +46,10 @@ class Assets:
     def name(self, place: int) -> str:
         return f"asset {self.names[place]!r}"
 
+    def named(self, figures: Array, places: Array) -> dict[Any, float]:
+        names = map(self.names.__getitem__, places.tolist())
+        return dict(zip(names, figures[places].tolist(), strict=True))
+
     def place(self, key: Any, argument: str) -> int:
         if key in self._places:
             return self._places[key]

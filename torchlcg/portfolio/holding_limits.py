@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..status import InfeasibleError
-from ..utils.arrays import Array, as_count, as_number
+from ..utils.arrays import Array, as_count, as_number, some
 from .assets import Assets
 
 Exposure = tuple[Array, float, float]  # loadings, and the limits on `loadings @ weights`
@@ -114,23 +114,24 @@ def read_holding_limits(assets: Assets, asked: Mapping[str, Any]) -> HoldingLimi
     # Caps alone may force enough assets to be held.
     if fewest > int(budget != 0) and (max_short or (fewest - 1) * upper.max() >= budget - SLACK):
         floor = np.where(floor > 0, floor, np.minimum(upper, min(_LEAST_HOLDING, 0.1 / fewest)))
-    for side, at in np.argwhere((lower > 0) & (floor > upper))[:1]:
+    for side, at in zip(*((lower > 0) & (floor > upper)).nonzero(), strict=True):
         raise InfeasibleError(
             f"{assets.name(at)} must weigh at least {floor[side, at]:g} and at most "
             f"{upper[side, at]:g}" + (" as a short position" if side else "")
         )
     upper[floor > upper] = 0
     lower = np.where(lower > 0, floor, 0.0)
-    _require_counts(int(np.count_nonzero(lower)), int(upper.any(0).sum()), fewest, most)
+    forced, usable = int(np.count_nonzero(lower)), int(np.count_nonzero(upper.any(0)))
+    _require_counts(forced, usable, fewest, most)
     if max_short:
         _require_long_short(lower, upper, most, budget, max_short)
     else:
         _require_long_only(lower[0], upper[0], floor[0], fewest, most, budget)
-    if np.count_nonzero(lower) == most:
+    if forced == most:
         upper[lower == 0] = 0
-    usable = int(upper.any(0).sum())
-    convex = most >= usable and not (floor > lower)[upper > 0].any()
-    sides = np.repeat([1, -1][: len(lower)], assets.count)
+        usable = int(np.count_nonzero(upper.any(0)))
+    convex = most >= usable and not some((floor > lower) & (upper > 0))
+    sides = np.array([1, -1][: len(lower)]).repeat(assets.count)
     bounds = lower.ravel(), upper.ravel(), floor.ravel()
     return HoldingLimits(sides, *bounds, fewest, min(most, usable), convex, budget, max_short)
 
@@ -228,6 +229,8 @@ def _require_long_only(
     lower: Array, upper: Array, floor: Array, fewest: int, most: int, budget: float
 ) -> None:
     """Raise if arithmetic alone shows that the weights cannot sum to the budget."""
+    if not some(floor) and fewest <= 1 <= most and upper.max() >= budget:  # one asset would do
+        return
     required, optional = lower > 0, (lower == 0) & (upper > 0)
     forced, usable = int(required.sum()), int(np.count_nonzero(upper))
     # By the number of optional assets held: the most and the least that the weights can sum to.

@@ -149,8 +149,10 @@ def _earlier_result(warm_start: Portfolio | None, model: Model) -> Result | None
 def _require_bounded(model: Model, result: Result) -> None:
     """An answer that leans on the stand-in for no cap is not an answer to what was asked."""
     limits = model.holdings
+    if limits.max_short < math.inf:
+        return
     at_cap = (limits.upper == WIDEST) & (limits.sizes(on_host(result.x)) > 0.99 * WIDEST)
-    if limits.max_short == math.inf and at_cap.any() and result.status in FINISHED:
+    if at_cap.any() and result.status in FINISHED:
         name = model.scenarios.assets.name(limits.asset[np.argmax(at_cap)])
         raise ValueError(
             f"the request is unbounded, or nearly so: {name} grows to {WIDEST:g} times the "

@@ -98,7 +98,7 @@ def make_portfolio(request: Request, result: Result, seconds: float) -> Portfoli
         message += f" Sold, since they are not in returns: {listing(departed)}."
     return Portfolio(
         weights=weights,
-        holdings={scenarios.assets.names[at]: values.item(at) for at in order.tolist()},
+        holdings=scenarios.assets.named(values, order),
         status=result.status,
         message=message,
         risk=figures.risk,

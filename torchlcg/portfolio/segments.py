@@ -35,7 +35,8 @@ class Segments:
 
     def join(self, point: Array) -> Array:
         weights = point[..., : self._count].copy()
-        np.add.at(weights.T, self.asset[self._count :], point[..., self._count :].T)
+        if self.is_split:
+            np.add.at(weights.T, self.asset[self._count :], point[..., self._count :].T)
         return weights
 
     def distance(self, kink: Array, rates: Array | float = 1.0) -> tuple[Array, float]:

@@ -4,6 +4,7 @@ import sys
 import warnings
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..functions.cvar import check_tail
@@ -26,10 +27,12 @@ def read_tail(tail: Any) -> float:
 
 
 def warn_of_prices(returns: Tensor, assets: Assets) -> None:
-    sample = returns[:: max(1, len(returns) // _SAMPLE)]
+    sample = returns[:: max(1, returns.shape[0] // _SAMPLE)].cpu().numpy()
     if len(sample) < 2:
         return
-    least = sample.nan_to_num(1.0).amin(0).cpu().numpy()
+    least = np.fmin.reduce(sample, initial=np.inf)
+    if not least.max() > 0:
+        return
     suspect = least > _LARGE_RETURN
     if len(sample) >= _LONG_RUN and (least > 0).all():
         suspect = least > 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..utils.arrays import Array
+from ..utils.arrays import Array, some
 from .assets import Assets, PerAsset
 from .holding_limits import HoldingLimits
 from .slips import warn
@@ -42,10 +42,10 @@ class Trading:
         if outside and len(inside) < assets.count:  # only a table that covers all may list more
             for name in outside.keys() - self.departed.keys():
                 assets.place(name, "costs")
-        rates = np.append(self.costs, list(outside.values()))
+        rates = np.concatenate([self.costs, list(outside.values())])
         for wrong in rates[(rates < 0) | (rates >= 1)][:1]:
             raise ValueError(f"costs must be fractions, such as 0.001 for 10 bp, not {wrong:g}")
-        one_rate = not isinstance(inside, Mapping) and np.ptp(self.costs) == 0
+        one_rate = not isinstance(inside, Mapping) and not some(self.costs != self.costs[0])
         usual = self.costs.item(0) if one_rate else 0.0
         self.forced_turnover = sum(map(abs, self.departed.values()))
         self.forced_cost = sum(abs(w) * outside.get(k, usual) for k, w in self.departed.items())
@@ -57,7 +57,7 @@ class Trading:
     def trades(self, weights: Array, eps: float) -> dict[Any, float]:
         """Purchases and sales by asset, the largest first. Rounding by `eps` is no trade."""
         changes = weights - self.current
-        moved = np.flatnonzero(abs(changes) > 4 * eps * abs(weights))
-        trades = {self.assets.names[at]: changes.item(at) for at in moved.tolist()}
+        moved = (abs(changes) > 4 * eps * abs(weights)).nonzero()[0]
+        trades = self.assets.named(changes, moved)
         trades.update((name, -weight) for name, weight in self.departed.items())
         return dict(sorted(trades.items(), key=lambda trade: -abs(trade[1])))

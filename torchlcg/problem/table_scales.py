@@ -60,7 +60,7 @@ class TableScales(Measure):
         self._smooth: list[tuple[Any, ...]] = []
         for index, (kind, function, _, entry, size, sign) in enumerate(lines):
             block, at = canonical.block_of(index)[0], int(self._general.searchsorted(function))
-            parameters = table.parameters[:, :, entry : entry + size].unbind(1)
+            parameters = table.parameters.narrow(2, entry, size).unbind(1)
             factor, rows = table.factors[:, index, None], KINDS[kind]
             if issubclass(rows, SeparableRows):
                 self._smooth.append((at, rows, block, sign, factor, parameters))

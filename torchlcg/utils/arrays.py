@@ -28,7 +28,8 @@ MatrixLike = ArrayLike | _SciPySparse
 
 def on_host(value: Tensor | float) -> Array:
     if isinstance(value, Tensor):
-        return value.detach().cpu().numpy().astype(np.float64, copy=False)
+        plain = value.detach() if value.requires_grad else value
+        return plain.cpu().numpy().astype(np.float64, copy=False)
     return np.array(value, dtype=np.float64)
 
 

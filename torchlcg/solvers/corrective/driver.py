@@ -75,6 +75,8 @@ def solve_convex(
     if screen := Screen(canonical):
         return solve_screened(screen, corrective_oracle, domain, incumbent, monitor, start)
     oracle = corrective_oracle(canonical, domain, start)
+    if canonical.constants.shape[1] == 1:  # no level waits for the round's end
+        oracle.steps *= 2
     lcg(oracle, incumbent, monitor, start.multipliers, hurry=True)
     incumbent.state["shares"] = oracle.shares()
     point = domain.rounded(incumbent.point)

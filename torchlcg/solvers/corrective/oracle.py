@@ -80,7 +80,9 @@ class Corrective:
 
     def shares(self) -> Tensor:
         """The share of its weight that each row has in its CVaR, for a later `resume`."""
-        return (self.duals.slopes / self.table.parameters[:, 0]).nan_to_num(0.0).clamp(0, 1)
+        return (
+            (self.duals.slopes / self.table.parameters.select(1, 0)).nan_to_num_(0.0).clamp_(0, 1)
+        )
 
     def resume(self, shares: Tensor, smoothing: float = WARM_SMOOTHING) -> None:
         self.duals.centres.copy_(shares)
