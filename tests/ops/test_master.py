@@ -103,6 +103,30 @@ def test_values_are_exact_and_the_minorant_holds(device, dtype, run, steps):
             assert answer.duals[item] @ (case.values(x) + case.shifts[item]) >= tangent - 1e-12
 
 
+@pytest.mark.parametrize("size", [1e-15, 1.0, 1e20])
+def test_many_atoms_on_a_long_cvar_reach_the_references_answer(device, size):
+    """Here the kernel multiplies in float32 where that has the range, and reads only some rows."""
+    atoms, identity = 40, torch.eye(40, device=device).double()
+    risk = CVaR((torch.randn(1500, atoms).double().to(device) + 0.5) / size, 0.05)
+    canonical = CanonicalForm([risk], ConstraintRows({}, []))
+    held, zeros = torch.arange(atoms, device=device)[None], identity.new_zeros
+    images, caps = canonical.blocks.apply(identity)[None], zeros(1, atoms) + size
+    answers = []
+    for run in (solve_master_operator, solve_master_reference):
+        weights, centres = caps / atoms, canonical.table.parameters[:, 2].clone()
+        tuning = identity.new_tensor([[0.5, 1e-4]])
+        problem = images, held, zeros(1, atoms), caps, held[0] >= 0, *canonical.table
+        min_max = MinMax(zeros(1, 1), zeros(1, 1) + 0.2, zeros(1) + 1e-9)
+        duals = Duals(centres, zeros(1, 1), zeros(1, 1) + 1, torch.zeros_like(centres), tuning)
+        state = weights, canonical.blocks.apply(weights), *duals
+        answer = MasterSolution(*run(*problem, *min_max, *state, 150, 1e-9))
+        prices = images[0] @ answer.gradient[0]
+        bound = (answer.report[0, 0] + size * prices.min()) / answer.duals[0, 0]
+        assert 0 <= risk(weights[0]) - bound + 1e-12 < 1e-9
+        answers.append(answer.values)
+    torch.testing.assert_close(*answers, rtol=0, atol=1e-9)
+
+
 def test_opcheck(device, dtype):
     torch.library.opcheck(solve_master_operator, tuple(Case(device, dtype).arguments(2)))
 
