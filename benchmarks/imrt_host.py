@@ -33,7 +33,15 @@ TO_PYTHON = {
     "equal",
 }
 SIZED_BY_DATA = {"nonzero", "unique", "bincount", "repeat_interleave", "masked_select", "isin"}
-RUNS = [("prostate", PROSTATE, 34, 5, 45), ("tg119_fine", tg119(10), None, 9, 100)]
+RUNS = [
+    ("prostate", PROSTATE, 34, 5, 45),
+    ("tg119_fine", tg119(25), None, 9, 60),
+    ("tg119_fine", tg119(10), None, 9, 100),
+]
+
+
+def names_gpu(value: object) -> bool:
+    return on_gpu(value) or (isinstance(value, torch.device) and value.type == "cuda")
 
 
 class Counting(PretendGpu):
@@ -45,6 +53,9 @@ class Counting(PretendGpu):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         began, name = time.process_time(), func.__name__.partition(".")[0]
+        if not any(map(names_gpu, tree_leaves((args, kwargs)))):
+            self.elsewhere += time.process_time() - began  # the pretence is no work of the host's
+            return func(*args, **(kwargs or {}))
         result = super().__torch_function__(func, types, args, kwargs)
         given, made = ([on_gpu(own) for own in tensors_in(tree)] for tree in (args, result))
         if any(given + made):
@@ -52,7 +63,7 @@ class Counting(PretendGpu):
             self.counts["reads"] += self._reads(name, args, given, made) if any(given) else 0
             copies = name in ("to", "copy_", "__setitem__") and not all(given)
             self.counts["copies"] += copies or name in ("tensor", "new_tensor")
-            self.elsewhere += time.process_time() - began
+        self.elsewhere += time.process_time() - began
         return result
 
     def _reads(self, name: str, args: tuple, given: list[bool], made: list[bool]) -> int:
@@ -79,11 +90,11 @@ def main() -> None:
     if not data_folder().is_dir():
         return print("Skipped: TORCHLCG_DATA does not name the folder of real data.")
     titles = "On the CPU (s)", "Host (s)", "Reads", "Copies to the device", "Launches"
-    header("Case", "Stops", "Status", *titles)
+    header("Case", "Apertures", "Stops", "Status", *titles)
     for name, goals, fractions, angles, apertures in RUNS[: 1 if args.quick else None]:
         case = imrt.load_case(data_folder() / f"{name}.npz")
         stops = {"once goals are met": lambda progress: not progress.violation, "by itself": None}
-        for stop, callback in list(stops.items())[: 1 if args.quick else None]:
+        for stop, callback in list(stops.items())[: 1 if args.quick or apertures > 60 else None]:
             options = {"max_angles": angles, "max_apertures": apertures, "fractions": fractions}
             began = time.process_time()
             imrt.optimize(case, goals, **options, callback=callback)
@@ -97,7 +108,7 @@ def main() -> None:
                     time.process_time() - mode.elsewhere - began + LAUNCH * mode.counts["launches"]
                 )
             counts = (f"{mode.counts[key]:,}" for key in ("reads", "copies", "launches"))
-            row(name, stop, plan.status, f"{plain:.2f}", f"{host:.2f}", *counts)
+            row(name, apertures, stop, plan.status, f"{plain:.2f}", f"{host:.2f}", *counts)
 
 
 if __name__ == "__main__":
