@@ -108,7 +108,6 @@ struct Cpu {
             const double sign = a.sign[held[slots[s]]];
             double* target = a.images[item] + slots[s] * a.image_rows + a.start;
             for (int64_t r = begin; r < lesser(begin + 32, end); ++r) {
-              __builtin_prefetch(source + lesser(r + 32, end - 1) * m.columns, 0, 2);
               target[r] = sign * source[r * m.columns];
             }
           }
