@@ -48,6 +48,7 @@ def test_portfolio(randn, batched_returns):
     check(weights, mu, returns, limits, mu.new_tensor(0.15), mu.new_tensor(0.01))
 
 
+@pytest.mark.slow
 def test_every_entry_of_the_portfolio_jacobian(randn):
     mu, returns = 0.004 * randn(4), 0.03 * randn(12, 4)
     layer = CVaRPortfolio(0.25, 0.0245)

@@ -101,10 +101,11 @@ class Layer(SolvingModule):
     Args:
         build: `build(*inputs)` returns the `(objective, constraints)` of one problem, as `solve`
             takes them. Plain callables are taken to be convex. It may be a module.
-        domain: The compact convex set.
+        domain: The convex set. A `Box` may have open sides.
         in_dims: Each input's batch dimension, or `None` for a shared input, as in `torch.vmap`.
             One integer serves for all inputs; `None` means no batch.
-        x0: Gives the variable's shape where nothing else does, and plain callables their start.
+        x0: Gives the variable's shape where nothing else does, and a start for plain callables
+            that are not finite in the middle of the domain.
         warm_start: Whether each call starts from the last call's answers.
         on_infeasible: `"warn"` gives such an item its least-violating point and a zero gradient;
             `"raise"` raises `InfeasibleError`.
