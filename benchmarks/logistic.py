@@ -1,5 +1,6 @@
 """Sparse logistic regression under a cap on a second logistic loss, against Clarabel."""
 
+import contextlib
 from typing import Any
 
 import cvxpy as cp
@@ -11,15 +12,15 @@ from torchlcg import Box, L1Ball, L1Norm, Logistic, solve
 
 from .measure import arguments, fastest, header, row
 
-DENSITY, CAP, PRICE, RADIUS = 0.01, 0.66, 1e-4, 100.0
+DENSITY, CAP, PRICE, RADIUS = 0.01, 0.5, 1e-3, 100.0
 
 
 def classes(rows: int, columns: int) -> tuple[Any, Any]:
     """Each class's rows, signed so that a large product is a loss. A twentieth of them matter."""
     rng = np.random.default_rng(0)
     X = sparse.random_array((rows, columns), density=DENSITY, rng=rng, data_sampler=rng.normal)
-    truth = 4 * rng.normal(size=columns) * (np.arange(columns) % 20 == 0)
-    X = X.tocsr()
+    truth = 4 * rng.normal(size=columns) * (np.arange(columns) % 20 == 1)
+    X = sparse.hstack([np.ones((rows, 1)), X.tocsr()[:, 1:]], format="csr")  # an intercept
     positive = X @ truth + rng.logistic(size=rows) > 0
     return X[~positive], -X[positive]
 
@@ -34,14 +35,12 @@ def ours(first: Any, second: Any, penalised: bool) -> Any:
 def clarabel(first: Any, second: Any, penalised: bool, seconds: float) -> cp.Problem:
     x = cp.Variable(first.shape[1])
     loss, other = (cp.sum(cp.logistic(own @ x)) for own in (first, second))
-    # Sums, not means: with means Clarabel stops for lack of progress.
+    # Sums keep Clarabel's costs near 1, which its absolute tolerances expect.
     limits = [other <= CAP * second.shape[0]] + [cp.norm1(x) <= RADIUS] * (not penalised)
     cost = loss + PRICE * first.shape[0] * cp.norm1(x) if penalised else loss
     problem = cp.Problem(cp.Minimize(cost), limits)
-    try:
+    with contextlib.suppress(cp.SolverError):
         problem.solve("CLARABEL", time_limit=seconds, max_threads=torch.get_num_threads())
-    except cp.SolverError:
-        pass
     return problem
 
 

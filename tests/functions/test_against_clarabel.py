@@ -125,3 +125,20 @@ def test_the_size_comes_from_the_rest_of_the_problem():
         assert result.x.tolist() == pytest.approx([0.25] * 4, abs=1e-2)
     with pytest.raises(ValueError, match="shape is unknown"):
         lcg.solve(L1Norm(), domain=lcg.Simplex())
+
+
+@pytest.mark.parametrize("role", ["objective", "constraint"])
+def test_a_long_lasso_has_exact_zeros(role):
+    rng, x = np.random.default_rng(5), cp.Variable(210)
+    A, y, weights = rng.normal(size=(40, 210)), rng.normal(size=40), 1 + rng.random(210)
+    lower = np.where(np.arange(210) == 0, 0.1, -0.05)
+    ours = lcg.Quadratic(A.T @ A, -y @ A) + Logistic(scipy.sparse.csr_array(A))
+    theirs = cp.sum_squares(A @ x) / 2 - y @ A @ x + cp.sum(cp.logistic(A @ x)) / 40
+    norm, limits = L1Norm(weights=weights), [x >= lower, x <= 1]
+    if role == "objective":
+        result = lcg.solve(ours + 4 * norm, domain=lcg.Box(lower, 1), x0=np.full(210, 0.2))
+        assert_certified(result, least(theirs + 4 * weights @ cp.abs(x), limits))
+    else:
+        result = lcg.solve(ours, [norm <= 1], domain=lcg.Box(lower, 1))
+        assert_certified(result, least(theirs, [*limits, weights @ cp.abs(x) <= 1]))
+    assert (result.x == 0).sum() > 160

@@ -1,5 +1,7 @@
 """Built-in functions as plain callables, and the errors that bad data gives."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +141,9 @@ NAN = np.where(np.eye(6, 3, -4) > 0, np.nan, A)
 def test_bad_data_is_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_saved_terms_keep_their_values():
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "terms_v1.pt", weights_only=False)
+    found = {name: function([1.0, 1.0]).item() for name, function in saved.items()}
+    assert found == pytest.approx({"l1": 17, "l2": 18**0.5, "logistic": np.log(2), "entropy": 0})

@@ -48,6 +48,10 @@ class LogisticRows(SeparableRows):
         slope = weight * z.sigmoid()
         return -weight * torch.nn.functional.logsigmoid(-z), slope, slope * (-z).sigmoid()
 
+    @staticmethod
+    def steepest(curvature: Tensor, weight: Tensor) -> Tensor:
+        return (weight / 4).expand_as(curvature)  # far out it is flat, and would have no scale
+
 
 @dataclass(frozen=True, eq=False)
 class LogisticTerm(SeparableTerm):

@@ -16,6 +16,7 @@ from ..problem.settings import read_tol
 from ..result import Result
 from ..solve import solve
 from ..solvers.corrective.driver import solve_convex
+from ..solvers.corrective.signed import wants_parts
 from ..solvers.incumbent import Incumbent
 from ..solvers.monitor import Monitor
 from ..solvers.report import conflict_names
@@ -93,6 +94,7 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
     multipliers = incumbent.multipliers.copy()
     multipliers[infeasible, 1:] = 0  # they ran off to infinity
 
+    split = batch.count == 1 and wants_parts(batch.functions, domain)  # its table has other lines
     signed, sizes = np.zeros((2, batch.count, layout.starts[-1]))
     np.add.at(signed.T, layout.source, (multipliers * layout.sign).T)
     sizes[:, layout.source] = scales
@@ -107,7 +109,7 @@ def _solve_to(tol: float, batch: Batch, domain: FlatDomain, max_iter: int, warm:
         names,
         by_function(signed),
         by_function(sizes),
-        _shares_by_term(batch, layout, incumbent.state["shares"]),
+        {} if split else _shares_by_term(batch, layout, incumbent.state["shares"]),
         _unit(point, domain),
         (form, Start(incumbent.point, multipliers, incumbent.state)),
     )

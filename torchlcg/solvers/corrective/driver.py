@@ -1,5 +1,6 @@
 """Solves convex problems of built-in functions."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ..incumbent import Incumbent
 from ..lcg import lcg
 from ..monitor import Monitor
 from ..start import Start
+from . import signed
 from .adaptive_atoms import MOST_MOVING, AdaptiveAtoms
 from .coordinate_atoms import CoordinateAtoms, sparse_weights, weights_at
 from .oracle import Atoms, Corrective
@@ -67,16 +69,20 @@ def solve_convex(
     functions: list[Any], domain: FlatDomain, incumbent: Incumbent, monitor: Monitor, start: Start
 ) -> None:
     """Minimise the first function under `incumbent.constraint_rows` on the others."""
-    canonical = CanonicalForm(
-        functions, incumbent.constraint_rows, len(incumbent.bound), monitor.ranks
-    )
+    rows, batch = incumbent.constraint_rows, len(incumbent.bound)
+    split = batch == 1 and monitor.ranks.alone and signed.wants_parts(functions, domain)
+    functions = [signed.function_of_parts(own) for own in functions] if split else functions
+    canonical = CanonicalForm(functions, rows, batch, monitor.ranks)
     if canonical.batch == 1:  # a large constant would round the objective's digits away
         incumbent.constant, canonical.constants[0, 0] = canonical.constants.item(0), 0.0
-    if screen := Screen(canonical):
+    if split:
+        start = replace(start, point=None if start.point is None else signed.parts(start.point))
+    elif screen := Screen(canonical):
         return solve_screened(screen, corrective_oracle, domain, incumbent, monitor, start)
-    oracle = corrective_oracle(canonical, domain, start)
+    inner = corrective_oracle(canonical, signed.domain_of_parts(domain) if split else domain, start)
     if canonical.constants.shape[1] == 1:  # no level waits for the round's end
-        oracle.steps *= 2
+        inner.steps *= 2
+    oracle = signed.WholePoints(inner) if split else inner
     lcg(oracle, incumbent, monitor, start.multipliers, hurry=True)
     incumbent.state["shares"] = oracle.shares()
     point = domain.rounded(incumbent.point)
