@@ -5,6 +5,7 @@ without the modelling. For least CVaR, HiGHS gets the dual LP, which it solves s
 as the usual form. Set OMP_NUM_THREADS to give all the same threads.
 """
 
+import math
 import statistics
 import time
 import warnings
@@ -31,7 +32,7 @@ def peer(make: Callable[[], cp.Problem], solver: str) -> tuple[float, float]:
     threads = {"threads" if solver == "HIGHS" else "max_threads": torch.get_num_threads()}
     problem = make()
     problem.solve(solver=solver, **threads)
-    return problem.solver_stats.solve_time, problem.value
+    return problem.solver_stats.solve_time or math.nan, problem.value
 
 
 def highs_on_the_dual(losses: np.ndarray) -> tuple[float, float]:
@@ -124,7 +125,8 @@ def papers_oracle(seconds: float, device: torch.device) -> None:
     means = returns.mean(0)
     problem = torchlcg.CVaR(-returns, TAIL), [torchlcg.Linear(means) >= means.quantile(0.8)]
     optimum = torchlcg.solve(*problem, domain=torchlcg.Simplex()).objective
-    with warnings.catch_warnings(action="ignore", category=torchlcg.ConvergenceWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchlcg.ConvergenceWarning)
         found = torchlcg.solve(
             *problem, domain=torchlcg.Simplex(), oracle="cgo", time_limit=seconds
         )
