@@ -54,8 +54,8 @@ def main() -> None:
         first, second = classes(rows, columns)
         for penalised in (False, True):
             own, result = fastest(lambda: ours(first, second, penalised), 1)  # noqa: B023
-            peer = clarabel(first, second, penalised, 5 if quick else 30)
-            solved = peer.status == "optimal"
+            peer = clarabel(first, second, penalised, 5 if quick else 60)
+            solved = peer.status in ("optimal", "optimal_inaccurate")
             row(
                 *(f"{rows:,} x {columns:,}", "L1Norm" if penalised else "L1Ball", result.status),
                 *(f"{result.gap:.0e}", f"{own:.2f}", peer.status or "failed"),
