@@ -16,7 +16,7 @@ import torchlcg
 from .markets import generated
 from .measure import arguments, fastest, header, peak_memory, row
 
-COLLECTIVES = "all_reduce", "broadcast", "all_gather", "gather"
+COLLECTIVES = "all_reduce", "broadcast", "all_gather", "send", "recv"
 
 
 def counted(collective: Callable[..., Any], sizes: list[int]) -> Callable[..., Any]:
@@ -56,7 +56,7 @@ def be_rank(rank: int, size: int, folder: Path) -> None:
 def main() -> None:
     args = arguments(__doc__)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    costs = "First rank's CPU (s)", "Peak MB a rank", "Collectives", "MB sent a rank"
+    costs = "First rank's CPU (s)", "Peak MB a rank", "Collectives", "Traffic (MB)"
     header("Market", "Ranks", "Status", "CVaR", "Seconds", "Gain", *costs)
     sys.stdout.flush()
     for scenarios in (10_000,) if args.quick else (100_000, 1_000_000):

@@ -69,7 +69,7 @@ def test_whole_solves_and_a_plan_succeed(emulate):
 
 
 def test_removing_any_barrier_fails_a_test(emulate):
-    selection = "tests/cuda/test_kernels.py", "--tb=no", "-k", "(newton or master) and float64"
+    selection = "tests/cuda/test_kernels.py", "--tb=no", "-k", "(newton or correct) and float64"
     output = emulate("-c", WITHOUT_EACH_BARRIER, " ".join(BARRIERS), *PYTEST[2:], *selection)
     statuses = dict(re.findall(r"^without (\S+): (\S+)$", output, re.MULTILINE))
     assert BARRIERS and list(statuses) == BARRIERS

@@ -85,18 +85,21 @@ class Ranks:
         `places` has, for each rank, where its columns go. The tensors travel as one message.
         """
         heights = [math.prod(own.shape[:-1]) for own in tensors]
-        shape = sum(heights), max(map(len, places))
-        sent = torch.empty(shape, dtype=torch.float64, device=self._carrier(tensors[0]))
-        for rows, own in zip(sent.split(heights), tensors, strict=True):
-            rows[:, : own.shape[-1]].copy_(own.reshape(len(rows), own.shape[-1]))
-        received = [torch.empty_like(sent) for _ in places if self.is_first]
-        dist.gather(sent, received or None, group=self.group, group_dst=0)
+        flat = [own.reshape(n, own.shape[-1]) for own, n in zip(tensors, heights, strict=True)]
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
+        like = like.to(self._carrier(like))  # gloo sends only host tensors from rank to rank
         if not self.is_first:
+            if len(places[self.index]):
+                dist.send(torch.cat(flat).to(like), group=self.group, group_dst=0)
             return []
-        whole = sent.new_empty(len(sent), sum(map(len, places)), device=tensors[0].device)
-        for part, columns in zip(received, places, strict=True):
-            part = part[:, : len(columns)].to(whole.device)
-            whole.scatter_(1, columns.expand_as(part), part)
+        whole = like.new_empty(sum(heights), sum(map(len, places)), device=tensors[0].device)
+        for rows, own in zip(whole.split(heights), flat, strict=True):
+            rows.scatter_(1, places[0].expand_as(own), own.double())
+        for rank, columns in enumerate(places[1:], 1):
+            if len(columns):
+                part = like.new_empty(len(whole), len(columns))
+                dist.recv(part, group=self.group, group_src=rank)
+                whole.scatter_(1, columns.expand_as(part), part.to(whole.device))
         pairs = zip(whole.split(heights), tensors, strict=True)
         return [rows.reshape(*own.shape[:-1], rows.shape[1]).to(own.dtype) for rows, own in pairs]
 
