@@ -12,6 +12,7 @@ from .oracle import Oracle, OracleOutput
 # optimum, where the min-max is negative and so every inequality truly holds.
 _MARGIN = 0.25
 _SHRINK = 0.1  # a round aims at this share of the last gap, and at less as that closes
+FINEST = _SHRINK * _MARGIN  # of the tolerance: the least that a round aims at
 _ENOUGH = 2.0  # a gap within this many times the restricted one owes little to missing atoms
 _POLISH = 4  # rounds spent on an answer that would do, to make it strictly feasible or least bad
 _SETTLE = 0.1  # the share of an oracle's patience after which the coarse tolerances will do
@@ -23,11 +24,13 @@ def lcg(
     monitor: Monitor,
     duals: Array | None = None,
     hurry: bool = False,
+    finest: float = FINEST,
 ) -> None:
     """Raise the level to the optimum. The answer and its status are left in `incumbent`.
 
     Without constraints the level does not steer the oracle, and rough rounds serve only to find
     atoms. With `hurry`, once a round's pricing adds little, the next aims at the tolerance itself.
+    No round aims at less than `finest` of the tolerance.
     """
     stopping = _StoppingRule(incumbent, oracle.patience)
     level = np.zeros(len(incumbent.bound))
@@ -50,7 +53,7 @@ def lcg(
         if hurry:
             sought *= (least > _ENOUGH * output.restricted) * np.minimum(least, 1) ** 0.5
         epsilon = incumbent.tol * (output.scales.fine / units).min(1)
-        target = _SHRINK * np.maximum(sought, _MARGIN * epsilon)
+        target = np.maximum(_SHRINK * sought, finest * epsilon)
         output = oracle.step(level, units, np.where(stopping.running, target, -1.0))  # line 3
 
 

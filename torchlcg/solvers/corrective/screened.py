@@ -14,7 +14,7 @@ from ...problem.canonical import CanonicalForm
 from ...result import Record
 from ...status import Status
 from ..incumbent import Grade, Incumbent
-from ..lcg import lcg
+from ..lcg import FINEST, lcg
 from ..monitor import Monitor
 from ..start import Start
 from .oracle import WARM_SMOOTHING, Corrective
@@ -26,9 +26,8 @@ MakeOracle = Callable[[CanonicalForm, FlatDomain, Start], Corrective]
 _SAMPLE_TOL, _SAMPLE_ROUNDS = 1e-2, 30  # the sample's own error is larger
 _PASSES_TOL, _PASSES = 5e-2, 10  # each costs as much as a few Newton steps on a minorant
 _FIRST_TOL = 1e-3  # the first minorant is seldom exact at its answer, so that is not worth more
-_LEAST_SMOOTHING = (
-    3e-3  # to carry over: in a narrower band, new rows make Newton's method crawl
-)
+_LEAST_SMOOTHING = 3e-3  # to carry over: in a narrower band, new rows make Newton's method crawl
+_UNCONSTRAINED_FINEST = 0.4  # of the tolerance; a dense answer's last digits are its dearest
 _NARROWING = 3  # attempts, after which the minorants widen until they are the whole problem
 
 
@@ -66,13 +65,14 @@ def solve_screened(
     monitor.follow(incumbent)
     for term in terms:
         term.begin(int(point.count_nonzero()), error)
+    finest = FINEST if len(incumbent.constraint_rows.source) > 1 else _UNCONSTRAINED_FINEST
     for attempt in itertools.count():
         late = attempt > _NARROWING
         inner = incumbent.sharing_proofs(max(incumbent.tol, 0 if attempt else _FIRST_TOL))
         shorter = screen.minorant(int(point.count_nonzero()))
         oracle = make_oracle(shorter, domain, Start(point, incumbent.multipliers))
         oracle.resume(screen.narrow(shares), smoothing)
-        lcg(oracle, inner, monitor, multipliers)
+        lcg(oracle, inner, monitor, multipliers, finest=finest)
         incumbent.state["shares"], width = screen.widen(oracle.shares()), oracle.duals.tuning[0, 0]
         del oracle, shorter
         judge(inner.point, settle=late)
