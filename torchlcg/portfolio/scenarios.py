@@ -185,8 +185,6 @@ class Scenarios:
         losses = self.losses(weights[None])[0]
         chances = 1 / self.count if self.chances is None else self.chances
         if self.chances is None and self.ranks.alone:  # only the worst rows count, and no gradient
-            worst = on_host(
-                losses.topk(min(math.ceil(tail * self.count), self.count), sorted=False)[0]
-            )
+            worst = on_host(losses.topk(math.ceil(tail * self.count), sorted=False).values)
             return float((cut := worst.min()) + (worst - cut).sum() * chances / tail)
         return self.ranks.sum(tail_mean(losses, chances / tail, self.ranks)).item()

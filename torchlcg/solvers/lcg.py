@@ -28,13 +28,12 @@ def lcg(
 ) -> None:
     """Raise the level to the optimum. The answer and its status are left in `incumbent`.
 
-    Without constraints the level does not steer the oracle, and rough rounds serve only to find
-    atoms. With `hurry`, once a round's pricing adds little, the next aims at the tolerance itself.
+    `hurry` is for a problem without constraints, whose rough rounds serve only to find atoms: once
+    a round's pricing adds little, the next aims at the tolerance itself.
     No round aims at less than `finest` of the tolerance.
     """
     stopping = _StoppingRule(incumbent, oracle.patience)
     level = np.zeros(len(incumbent.bound))
-    hurry &= incumbent.values.shape[1] == 1
     output = oracle.start(incumbent.multipliers if duals is None else duals)  # line 1
     while True:
         # Lines 4 and 8: level + L / gamma is a bound.
@@ -49,9 +48,9 @@ def lcg(
         if not stopping.goes_on(output, level, units, stop):  # lines 5 to 7: U <= epsilon
             return
         least = stopping.least_upper
-        sought = least * np.minimum(least, 1) ** 0.5
+        sought = least * np.minimum(least, 1) ** (1.0 if hurry else 0.5)
         if hurry:
-            sought *= (least > _ENOUGH * output.restricted) * np.minimum(least, 1) ** 0.5
+            sought[least <= _ENOUGH * output.restricted] = 0
         epsilon = incumbent.tol * (output.scales.fine / units).min(1)
         target = np.maximum(_SHRINK * sought, finest * epsilon)
         output = oracle.step(level, units, np.where(stopping.running, target, -1.0))  # line 3

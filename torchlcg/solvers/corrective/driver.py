@@ -80,10 +80,11 @@ def solve_convex(
     elif screen := Screen(canonical):
         return solve_screened(screen, corrective_oracle, domain, incumbent, monitor, start)
     inner = corrective_oracle(canonical, signed.domain_of_parts(domain) if split else domain, start)
-    if canonical.constants.shape[1] == 1:  # no level waits for the round's end
+    # No level waits for the end of a round, and a polytope's atoms in hand soon suffice.
+    if hurry := canonical.constants.shape[1] == 1 and (split or domain.coordinates is not None):
         inner.steps *= 2
     oracle = signed.WholePoints(inner) if split else inner
-    lcg(oracle, incumbent, monitor, start.multipliers, hurry=True)
+    lcg(oracle, incumbent, monitor, start.multipliers, hurry)
     incumbent.state["shares"] = oracle.shares()
     point = domain.rounded(incumbent.point)
     incumbent.confirm(point, *oracle.evaluate(point))

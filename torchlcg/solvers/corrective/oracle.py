@@ -80,9 +80,7 @@ class Corrective:
 
     def shares(self) -> Tensor:
         """The share of its weight that each row has in its CVaR, for a later `resume`."""
-        return (
-            (self.duals.slopes / self.table.parameters.select(1, 0)).nan_to_num_(0.0).clamp_(0, 1)
-        )
+        return (self.duals.slopes / self.table.parameters[:, 0]).nan_to_num_(0.0).clamp_(0, 1)
 
     def resume(self, shares: Tensor, smoothing: float = WARM_SMOOTHING) -> None:
         self.duals.centres.copy_(shares)
@@ -127,11 +125,9 @@ class Corrective:
             parts.append(self.measure.on_device(point := self.atoms.point()))
         fetched = self.ranks.first(torch.cat(parts, 1)).cpu().numpy()  # the round's one read
         end = 2 * m + 4 + priced.shape[1]
-        figures, scales = (
-            fetched[:, :end],
-            self.measure.on_host(fetched[:, end:]) if steps else scales,
-        )
-        self._measured = point, scales
+        figures = fetched[:, :end]
+        if steps:
+            self._measured = point, (scales := self.measure.on_host(fetched[:, end:]))
         intercept, rounding, restricted, taken, least = figures[:, 2 * m : 2 * m + 5].T
         self._step_seconds = (time.perf_counter() - began) / max(1, *taken.tolist())
         self._priced, weights = figures[:, 2 * m + 4 :], figures[:, m : 2 * m]
