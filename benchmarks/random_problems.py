@@ -50,7 +50,7 @@ class RandomProblem:
 
     def __init__(self, seed: int, device: str | torch.device = "cpu") -> None:
         self.rng = rng = np.random.default_rng(seed)
-        self.device = device
+        self.device, self.peer_gain = device, 0.0
         self.size = int(rng.choice([1, 2, 3, 5, 10, 20, 40]))
         self.x = cp.Variable(self.size)
         self.units = np.full(self.size, self._magnitude(3))
@@ -175,6 +175,13 @@ class RandomProblem:
             tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
             with suppress(cp.SolverError):
                 problem.solve("HIGHS") if problem.is_lp() else problem.solve("CLARABEL", **tight)
+                if problem.status == "optimal":
+                    # Its point may break a dear limit a little. At a limit that only touches the
+                    # set, that gains twice the multiplier times the excess.
+                    gains = (
+                        np.abs(own.dual_value) * own.violation() for own in problem.constraints
+                    )
+                    self.peer_gain = 2 * sum(np.sum(own) for own in gains)
                 if problem.status in ("optimal", "infeasible"):
                     return problem.value
         return None
@@ -228,7 +235,7 @@ class RandomProblem:
         if result.status == "infeasible":
             return "infeasible, but the peer solved it" if math.isfinite(best) else None
         bound = (result.lower_bound - statement.constant) / self.factor
-        if bound > best + 0.02 * allowed:  # about the peer's own accuracy
+        if bound > best + 0.02 * allowed + self.peer_gain:  # about the peer's own accuracy
             return f"the bound {bound} is above the optimum {best}"
         objective = self.objective(x).item() / self.factor
         told = (result.objective - statement.constant) / self.factor
@@ -250,7 +257,7 @@ class RandomProblem:
                 excess > TOLERANCE * value.abs().clamp(min=factor * max(1, abs(self.x.value).max()))
             ).any():
                 return f"optimal, but constraint {at} is broken by {excess.max() / factor:.1e}"
-        if abs(objective - best) > allowed:
+        if objective < best - allowed or objective > best + allowed + self.peer_gain:
             return f"optimal, but {objective - best:.1e} from the optimum {best}"
         return None
 

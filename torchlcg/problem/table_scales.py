@@ -113,7 +113,12 @@ class TableScales(Measure):
                 gradient, curvature = smooth.reshape(len(x), 2, *slope.shape[1:]).swapaxes(0, 1)
                 slope += gradient
             slope[:, 0] = self.moves.along_the_set(slope[:, 0], x)
-            slopes = Slopes(np.abs(slope) + self._spread)
+            sizes = np.abs(slope) + self._spread
+            if curvature is not None:
+                # An entry with no slope still curves, or dead entries alone would set the floor.
+                curved = _CURVED * curvature * lengths.entries[0][:, None]
+                sizes = np.where(sizes > 0, sizes, curved)
+            slopes = Slopes(sizes)
         figures = [*slopes.changes(lengths), slopes.times(errors)]
         if curvature is not None:
             roots = Slopes(np.sqrt(curvature))
@@ -133,8 +138,9 @@ class TableScales(Measure):
         size = self._slope.shape[2]
         x, smooth = fetched[:, :size], fetched[:, size:]
         lengths, constants = self.moves(x), self._constants
+        # From the user's dtype, from summing in float64, and from moving the origin.
         errors = np.abs(x + self._origin) * (lengths.entries[-1] > 0) * self._epsilon
-        errors += 8 * EPSILON * np.abs(x)  # from the user's dtype, and from summing in float64
+        errors += EPSILON * (8 * np.abs(x) + 4 * np.abs(self._origin))
         figures = np.zeros((4, len(x), constants.shape[1]))
         figures[..., self._general] = self._general_scales(smooth, x, lengths, errors)
         for functions, slopes in self._affine:

@@ -46,8 +46,15 @@ def test_real_markets_reach_their_known_optima(data, device):
         assert result.lower_bound == pytest.approx(LEAST_CVAR[name], abs=2e-8)
 
 
-# The later seeds once made the line search cycle, or the smoothing collapse.
-@pytest.mark.parametrize("seed", [*range(120), 507, 856, 925, 1147, 1203, 1398, 1853, 2231, 4396])
+HARD_SEEDS = [
+    *(507, 856, 925, 1147, 1203, 1398, 1853, 2231, 4396),  # for the line search and the smoothing
+    2924,  # only dead entries have a slope
+    *(4308, 4583),  # far from zero, equalities disagree by their rounding
+    3794,  # the peer gains by breaking a limit that only touches the set
+]
+
+
+@pytest.mark.parametrize("seed", [*range(120), *HARD_SEEDS])
 def test_random_problems_are_solved_truly(device, seed):
     verdict = judge(seed, str(device))
     assert verdict.fault is None
