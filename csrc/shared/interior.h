@@ -139,6 +139,7 @@ struct Interior : InteriorScratch {
       team.each(m, [&](int64_t r) { image[r] = sqrt(weights[n + r]); });
       team.template add_gram<double>(
           m, n, [&](int64_t r, int64_t j) { return image[r] * rows[r * n + j]; }, factor, stride);
+      team.each(p * stride, [&](int64_t e) { factor[n * stride + e] = 0; });  // it spills past n
     }
     for (int64_t i = 0; i < n; ++i) {
       double* row = factor + i * stride;
