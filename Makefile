@@ -30,8 +30,9 @@ PYTEST := OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -q -n auto --maxproc
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
+# In the order of their names, which starts the two CUDA builds, the longest, at once.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m slow --no-loadscope-reorder $(ARGS)
 
 test-oldest: $(OLDEST)/conda-meta
 	$(MAKE) test VENV="$(OLDEST)"
