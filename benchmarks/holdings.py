@@ -84,7 +84,8 @@ def main() -> None:
         known = BEST_KNOWN.get(name, np.inf)
         figures = (*risks, found[-1].lower_bound, peer, bound, known)
         cells = (f"{own:.6f}" if np.isfinite(own) else "-" for own in figures)
-        row(name, f"{most} of {assets}", *cells, f"{risks[0] / min(peer, known):.3f}")
+        ratio = f"{risks[0] / rival:.3f}" if np.isfinite(rival := min(peer, known)) else "-"
+        row(name, f"{most} of {assets}", *cells, ratio)
 
 
 if __name__ == "__main__":

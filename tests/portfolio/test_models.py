@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
+from benchmarks.markets import real_markets
 from tests.portfolio.judges import (
     assert_same_optimum,
     assert_within_limits,
@@ -216,3 +217,12 @@ def test_a_slip_is_warned_of_at_the_users_line(call, words):
 def test_a_bad_request_is_named(asked, words):
     with pytest.raises((ValueError, TypeError), match=words):
         optimize(**{"returns": FRAME, **asked})
+
+
+def test_a_band_narrowed_too_soon_widens_again(data, monkeypatch):
+    """With costs, the few trades in hand after one round can pass for all that are needed."""
+    monkeypatch.setattr("torchlcg.solvers.lcg._ENOUGH", 2.0)
+    for _, returns, index in real_markets():
+        weeks, assets = int(0.7 * len(returns)), returns.shape[1]
+        options = {"current": np.full(assets, 1 / assets), "costs": 0.002, "max_iter": 40}
+        assert optimize(returns[:weeks], index[:weeks], tail=0.1, **options).status == "optimal"

@@ -13,7 +13,7 @@ from .oracle import Oracle, OracleOutput
 _MARGIN = 0.25
 _SHRINK = 0.1  # a round aims at this share of the last gap, and at less as that closes
 FINEST = _SHRINK * _MARGIN  # of the tolerance: the least that a round aims at
-_ENOUGH = 2.0  # a gap within this many times the restricted one owes little to missing atoms
+_ENOUGH = 1.05  # a gap within this many times the restricted one owes little to missing atoms
 _POLISH = 4  # rounds spent on an answer that would do, to make it strictly feasible or least bad
 _SETTLE = 0.1  # the share of an oracle's patience after which the coarse tolerances will do
 

@@ -17,6 +17,7 @@ from ...utils.ranks import ALONE, Ranks
 from ..oracle import OracleOutput
 
 COLD_SMOOTHING, WARM_SMOOTHING = 0.5, 0.03  # the first band's width, in scales
+_NARROW = 1e-4  # a band seldom gets narrower than this, so a smaller target leaves it alone
 _ROUND_WORK = 2e9  # multiply-adds; limits are checked between rounds, so none may be long
 _REFRESH = 16  # rounds between recomputing the image, which drifts by rounding
 _FORGOTTEN = 1e-5  # once a row is this much smaller than it was, that drift matters at once
@@ -100,6 +101,9 @@ class Corrective:
         self._rounds += 1
         if self._rounds % _REFRESH == 0:
             self.image = self.atoms.image(self.atoms.point())
+        # New atoms can reopen the gap, and in a band far narrower than that Newton's method crawls.
+        if some((band := np.minimum(target, WARM_SMOOTHING)) > _NARROW):
+            self.duals.tuning[:, 0].clamp_(min=self._to_device(band))
         shifts = self.constants + np.zeros(units.shape)
         shifts[:, 0] -= level
         batch, (slots, rows) = len(units), self.atoms.active_set.images.shape[1:]
