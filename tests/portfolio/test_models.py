@@ -224,5 +224,6 @@ def test_a_band_narrowed_too_soon_widens_again(data, monkeypatch):
     monkeypatch.setattr("torchlcg.solvers.lcg._ENOUGH", 2.0)
     for _, returns, index in real_markets():
         weeks, assets = int(0.7 * len(returns)), returns.shape[1]
-        options = {"current": np.full(assets, 1 / assets), "costs": 0.002, "max_iter": 40}
-        assert optimize(returns[:weeks], index[:weeks], tail=0.1, **options).status == "optimal"
+        options = {"current": np.full(assets, 1 / assets), "costs": 0.002}
+        found = optimize(returns[:weeks], index[:weeks], tail=0.1, **options)
+        assert found.status == "optimal" and found.iterations < 40
