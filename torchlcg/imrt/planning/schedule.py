@@ -40,6 +40,8 @@ def find_plan(
             with task.without_rules():
                 free.penalty.build()
                 return _polish(free)
+    if math.isfinite(monitor.time_limit):
+        ruled = ruled.start_over()
     ruled.concede()
     if refining:
         ruled.refine()

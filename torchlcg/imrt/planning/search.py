@@ -34,6 +34,7 @@ _FAR = 0.06  # in summed misses, as a share of the prescription
 _GRACE = 6  # rounds past the time limit, so that there is a plan at all
 _HURRY = 0.4  # after this share of the time limit, what remains is dropped at once
 _KEPT_BEAMS, _KEPT_APERTURES = 0.7, 0.8  # the share kept in a step, after which the rest adapt
+_LAST_START, _START_SHARE = 0.6, 0.25  # of the time: by when to start over, and for how long
 _DEMOTIONS = 2  # goals that may be put last, to see if the others can then be met
 
 
@@ -53,6 +54,7 @@ class Search:
         self.apertures = min(self.most_apertures, first[1])
         self.allowed = np.ones(beams, bool)
         self.heat, self._passes, self._sought_proof = _FIRST_HEAT, 0, False
+        self._began = self.spent() if len(best.shapes) else 0.0
 
     def continued(self, best: BestPlan) -> "Search":
         """A search from the same plan, with a fresh penalty, for another record."""
@@ -86,6 +88,19 @@ class Search:
                 self._sought_proof = True
                 self.best.proven = conflict_by_relaxation(self.task, self.monitor)
         return True
+
+    def start_over(self) -> "Search":
+        """A narrow miss often owes to the beams, and the grown working set leads to other ones.
+
+        Returns the search to go on with.
+        """
+        if self._done() or self._is_hopeless() or self.spent() > _LAST_START:
+            return self
+        other = self.continued(self.best)
+        other.shapes = self.shapes[np.zeros(0, int)]
+        other.seek(self.spent() + _START_SHARE)
+        self.penalty.build()  # the working set may have grown
+        return other if self.best.score.met else self
 
     def concede(self) -> None:
         """Put the worst-missed goals behind the others, to see if those can then be met."""
@@ -129,12 +144,12 @@ class Search:
         return ApertureAtoms(self.voxels, shapes, most, grouped, self.allowed)
 
     def _hurried(self) -> bool:
-        return self.spent() > _HURRY or self.monitor.stop is not None
+        return self.spent() > self._began + _HURRY or self.monitor.stop is not None
 
     def _choose_angles(self) -> ApertureSet:
         """Solve the paper's model roughly, on fewer and fewer beams."""
         table, constants = convex_terms(self.voxels)
-        shapes, first = self.best.shapes, True
+        shapes, first = self.shapes, True
         while True:
             model = Model(table, constants, self._atoms(shapes, _OPENING_APERTURES), steps=2)
             model.run(4, self.monitor)
