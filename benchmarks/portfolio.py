@@ -72,7 +72,7 @@ def beside_peers(
 ) -> float:
     """`highs` runs HiGHS on a better form than `make`'s."""
     seconds, answer = fastest(ours, 4 * repeats)
-    linear = make().is_lp()
+    linear = make().objective.expr.is_pwl()
     peers = [peer(make, "CLARABEL")]
     if linear:
         peers.insert(0, min(highs() if highs else peer(make, "HIGHS") for _ in range(repeats)))

@@ -171,10 +171,11 @@ class RandomProblem:
     def optimum(self) -> float | None:
         """Infinite if the peer proves that there is none; `None` if it fails."""
         problem = cp.Problem(cp.Minimize(self.peer_objective), self.peer_limits + self.rows)
+        linear = problem.is_qp() and self.peer_objective.is_pwl()  # older cvxpy lacks `is_lp`
         for accuracy in (1e-10, 1e-9, 1e-8):
             tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
             with suppress(cp.SolverError):
-                problem.solve("HIGHS") if problem.is_lp() else problem.solve("CLARABEL", **tight)
+                problem.solve("HIGHS") if linear else problem.solve("CLARABEL", **tight)
                 if problem.status == "optimal":
                     # Its point may break a dear limit a little. At a limit that only touches the
                     # set, that gains twice the multiplier times the excess.

@@ -57,7 +57,8 @@ class Trading:
     def trades(self, weights: Array, eps: float) -> dict[Any, float]:
         """Purchases and sales by asset, the largest first. Rounding by `eps` is no trade."""
         changes = weights - self.current
-        moved = (abs(changes) > 4 * eps * abs(weights)).nonzero()[0]
+        # The rounding of the whole budget can land on any one asset.
+        moved = (abs(changes) > 4 * eps * abs(weights).sum()).nonzero()[0]
         trades = self.assets.named(changes, moved)
         trades.update((name, -weight) for name, weight in self.departed.items())
         return dict(sorted(trades.items(), key=lambda trade: -abs(trade[1])))

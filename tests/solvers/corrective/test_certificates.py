@@ -224,7 +224,8 @@ def test_screening_long_data_changes_no_answer(device, monkeypatch, tail, use):
         problem = -mean, [risk <= 1.2 * solve(risk, domain=Simplex()).objective]
     screened = solve(*problem, domain=Simplex())
     resumed = solve(*problem, domain=Simplex(), warm_start=screened)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         early = solve(*problem, domain=Simplex(), max_iter=3)
     assert solve(mean, [risk <= -1], domain=Simplex()).status == "infeasible"
     monkeypatch.setattr("torchlcg.solvers.corrective.screening._FEWEST_ROWS", 10**9)
