@@ -30,9 +30,12 @@ PYTEST := OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -q -n auto --maxproc
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
-# In the order of their names, which starts the two CUDA builds, the longest, at once.
+# nvcc takes as long as the rest together, so it runs beside them, not in a worker's queue.
+NVCC_TESTS := tests/cuda/test_nvcc.py
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow --no-loadscope-reorder $(ARGS)
+	"$(BIN)/python" -m pytest -q -p no:cacheprovider $(NVCC_TESTS) & nvcc=$$!; \
+	$(PYTEST) -m slow --no-loadscope-reorder --ignore $(NVCC_TESTS) $(ARGS); rest=$$?; \
+	wait $$nvcc && exit $$rest
 
 test-oldest: $(OLDEST)/conda-meta
 	$(MAKE) test VENV="$(OLDEST)"
